@@ -1,0 +1,181 @@
+//! The block probe's half in user space: from its records to whole requests, in order of issue.
+
+mod codes;
+mod device;
+mod origins;
+mod reorder;
+mod streams;
+
+use std::num::NonZero;
+
+use iomold_ebpf::{
+    block::{Completed, Issued, Queued, Split, Task},
+    layout::Layout,
+    ring::{Drops, Record},
+};
+use iomold_trace::{Batch, BlockOp, BlockRequest, Flags, Loss, ProcessName, Setting, Submitter};
+
+pub(crate) use self::device::{DeviceNumber, present_devices};
+use self::{
+    codes::Codes,
+    origins::{Origin, Origins},
+    reorder::{Identity, Reorder},
+    streams::Streams,
+};
+use crate::{probes::Hook, ring::Entry};
+
+/// In the order of attaching: no request is seen to start whose end or origin would be missed.
+pub(crate) const HOOKS: &[Hook] = &[
+    Hook { name: "block_rq_complete", arguments: &["request", "", ""], begins_work: false },
+    Hook { name: "block_bio_complete", arguments: &["request_queue", "bio"], begins_work: false },
+    Hook { name: "block_split", arguments: &["bio"], begins_work: true },
+    Hook { name: "block_bio_queue", arguments: &["bio"], begins_work: true },
+    Hook { name: "block_rq_issue", arguments: &["request"], begins_work: true },
+];
+
+const SECTOR: u64 = 512;
+
+#[derive(Debug)]
+pub(crate) struct BlockSource {
+    codes: Codes,
+    streams: Streams,
+    /// For each CPU, the task that its `Queued` records come from.
+    tasks: Vec<Submitter>,
+    origins: Origins,
+    reorder: Reorder,
+    losses: Vec<Loss>,
+}
+
+impl BlockSource {
+    pub(crate) fn new(layout: &Layout, setting: Setting, cpus: usize) -> Self {
+        Self {
+            codes: Codes::new(layout),
+            streams: Streams::new(setting),
+            tasks: vec![Submitter::default(); cpus],
+            origins: Origins::default(),
+            reorder: Reorder::default(),
+            losses: Vec::new(),
+        }
+    }
+
+    pub(crate) fn introduce(&mut self, device: DeviceNumber) {
+        self.streams.of_number(device);
+    }
+
+    #[inline]
+    pub(crate) fn accept(&mut self, entry: &Entry, time_ns: u64) {
+        match entry.kind {
+            Task::KIND => self.tasks[entry.cpu] = submitter(entry.record()),
+            Queued::KIND => self.queue(entry.record(), entry.cpu, time_ns),
+            Split::KIND => {
+                let Split { bio, parent } = *entry.record();
+                self.origins.inherit(bio, parent);
+            }
+            Issued::KIND => self.issue(entry.record(), time_ns),
+            Completed::KIND => {
+                let Completed { address, token, status, remaining } = *entry.record();
+                let identity = Identity { address, token };
+                self.reorder.complete(identity, time_ns, codes::errno(status), remaining == 0);
+            }
+            kind => debug_assert!(false, "the probes sent a record of kind {kind}"),
+        }
+    }
+
+    pub(crate) fn lose(&mut self, device: DeviceNumber, drops: Drops, time_ns: u64) {
+        let Drops { requests, details } = drops;
+        self.losses.push(Loss {
+            stream: self.streams.of_number(device),
+            time_ns,
+            requests,
+            details,
+        });
+    }
+
+    /// Fills `batch` with what is ready, given that all records before `until_ns` are in.
+    pub(crate) fn release(&mut self, until_ns: u64, batch: &mut Batch) {
+        self.streams.announce(&mut batch.streams);
+        batch.losses.append(&mut self.losses);
+        self.reorder.release(until_ns, batch);
+    }
+
+    pub(crate) fn upkeep(&mut self, now_ns: u64) {
+        self.reorder.expire(now_ns);
+        self.streams.refresh_if_due(now_ns);
+    }
+
+    /// Whether no completion is awaited.
+    pub(crate) fn is_idle(&self) -> bool {
+        self.reorder.is_idle()
+    }
+
+    /// Fills `batch` with everything that is left.
+    pub(crate) fn finish(&mut self, end_ns: u64, batch: &mut Batch) {
+        self.streams.refresh();
+        self.reorder.stop_waiting();
+        self.release(end_ns, batch);
+    }
+
+    #[inline]
+    fn queue(&mut self, bio: &Queued, cpu: usize, time_ns: u64) {
+        let submitter = Submitter { cgroup: NonZero::new(bio.cgroup), ..self.tasks[cpu] };
+        if bio.bio_based == 0 {
+            let Queued { sector, bytes, device, .. } = *bio;
+            return self
+                .origins
+                .insert(bio.bio, Origin { time_ns, submitter, sector, bytes, device });
+        }
+
+        let (mut op, mut flags) = self.codes.decode(bio.opf);
+        let mut offset = bio.sector.wrapping_mul(SECTOR);
+        // At this level a flush is still spelled as an empty write.
+        if op == BlockOp::Write && bio.bytes == 0 && flags.contains(Flags::PREFLUSH) {
+            (op, flags, offset) = (BlockOp::Flush, flags - Flags::PREFLUSH - Flags::FUA, 0);
+        }
+        let stream = self.streams.of_medium(DeviceNumber(bio.device), bio.medium);
+        let mut request = BlockRequest::new(stream, time_ns, op, offset, bio.bytes);
+        (request.flags, request.submitter) = (flags, submitter);
+        self.reorder.issue(Identity { address: bio.bio, token: bio.token }, request);
+    }
+
+    #[inline]
+    fn issue(&mut self, issued: &Issued, time_ns: u64) {
+        let (op, flags) = self.codes.decode(issued.opf);
+        let stream = self.streams.of_medium(DeviceNumber(issued.device), issued.medium);
+        let offset = issued.sector.wrapping_mul(SECTOR);
+        let mut request = BlockRequest::new(stream, time_ns, op, offset, issued.bytes);
+        request.flags = flags;
+
+        let origin = if op == BlockOp::Flush {
+            let origin =
+                self.origins.get(issued.bio).filter(|origin| origin.device == issued.device);
+            let is_implied =
+                flags.contains(Flags::FUA) || origin.is_some_and(|origin| origin.bytes > 0);
+            request.flags = flags - Flags::PREFLUSH - Flags::FUA;
+            request.flags.set(Flags::IMPLIED, is_implied);
+            request.offset = 0;
+            origin
+        } else {
+            // A FUA write may yet have to account for a flush.
+            let origin = if flags.contains(Flags::FUA) {
+                self.origins.get(issued.bio)
+            } else {
+                self.origins.take(issued.bio)
+            };
+            origin.filter(|origin| origin.covers(issued.device, issued.sector))
+        };
+        if let Some(origin) = origin {
+            request.submitter = origin.submitter;
+            request.queue_ns = Some(time_ns.saturating_sub(origin.time_ns));
+        }
+        self.reorder.issue(Identity { address: issued.request, token: issued.token }, request);
+    }
+}
+
+fn submitter(task: &Task) -> Submitter {
+    Submitter {
+        name: ProcessName::new(bytemuck::bytes_of(&task.name)),
+        pid: NonZero::new(task.pid),
+        tid: NonZero::new(task.tid),
+        cgroup: None,
+    }
+}

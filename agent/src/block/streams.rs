@@ -1,0 +1,129 @@
+//! Gives each device a stream as it is first seen.
+
+use foldhash::HashMap;
+use iomold_ebpf::ring::UNKNOWN_DEVICE;
+use iomold_trace::{MAX_STREAMS, Setting, Stream, StreamId};
+
+use super::DeviceNumber;
+use crate::host;
+
+/// Settings change seldom, and reading the mounts of a busy container host is not free.
+const REFRESH_INTERVAL_NS: u64 = 60_000_000_000;
+
+#[derive(Debug)]
+pub(super) struct Streams {
+    template: Setting,
+    streams: Vec<Known>,
+    by_number: HashMap<DeviceNumber, (Option<u16>, StreamId)>,
+    by_label: HashMap<String, StreamId>,
+    unannounced: Vec<StreamId>,
+    next_refresh_ns: u64,
+}
+
+#[derive(Debug)]
+struct Known {
+    label: String,
+    number: DeviceNumber,
+    setting: Setting,
+}
+
+impl Streams {
+    pub(super) fn new(template: Setting) -> Self {
+        Self {
+            template,
+            streams: Vec::new(),
+            by_number: HashMap::default(),
+            by_label: HashMap::default(),
+            unannounced: Vec::new(),
+            next_refresh_ns: 0,
+        }
+    }
+
+    /// The stream of a device, which is looked at again if it has become another disk.
+    #[inline]
+    pub(super) fn of_medium(&mut self, number: DeviceNumber, medium: u16) -> StreamId {
+        match self.by_number.get(&number) {
+            Some(&(known, id)) if known == Some(medium) => id,
+            _ => self.discover(number, Some(medium)),
+        }
+    }
+
+    pub(super) fn of_number(&mut self, number: DeviceNumber) -> StreamId {
+        match self.by_number.get(&number) {
+            Some(&(_, id)) => id,
+            None => self.discover(number, None),
+        }
+    }
+
+    /// Adds the streams that are new or have changed.
+    pub(super) fn announce(&mut self, streams: &mut Vec<Stream>) {
+        let host = self.template.host.as_ref().map_or("", |host| &host.name);
+        streams.extend(self.unannounced.drain(..).map(|id| {
+            let Known { label, setting, .. } = &self.streams[id.index()];
+            Stream::new(id, format!("{host}/{label}"), setting.clone())
+        }));
+    }
+
+    pub(super) fn refresh_if_due(&mut self, now_ns: u64) {
+        if now_ns >= self.next_refresh_ns {
+            self.next_refresh_ns = now_ns + REFRESH_INTERVAL_NS;
+            self.refresh();
+        }
+    }
+
+    /// Catches up with mounts and tuning.
+    pub(super) fn refresh(&mut self) {
+        let mounts = host::mounts();
+        for (known, id) in self.streams.iter_mut().zip((0..).map(StreamId)) {
+            if known.update(&mounts) {
+                self.unannounced.push(id);
+            }
+        }
+    }
+
+    #[cold]
+    fn discover(&mut self, number: DeviceNumber, medium: Option<u16>) -> StreamId {
+        let previous = self.by_number.get(&number).map(|(_, id)| &self.streams[id.index()].label);
+        let mut label = number.label().or(previous.cloned()).unwrap_or_else(|| number.to_string());
+        let is_full = self.streams.len() >= MAX_STREAMS - 1 && !self.by_label.contains_key(&label);
+        if is_full || number.0 == UNKNOWN_DEVICE {
+            "(other devices)".clone_into(&mut label);
+        }
+
+        let id = *self.by_label.entry(label).or_insert_with_key(|label| {
+            self.streams.push(Known {
+                label: label.clone(),
+                number,
+                setting: self.template.clone(),
+            });
+            StreamId(self.streams.len() as u16 - 1)
+        });
+        let known = &mut self.streams[id.index()];
+        known.number = number;
+        known.update(&host::mounts());
+        self.by_number.insert(number, (medium, id));
+        self.unannounced.push(id);
+        id
+    }
+}
+
+impl Known {
+    /// Returns whether the setting changed. A device that is gone or unmounted keeps what it had,
+    /// because that is what its requests ran on.
+    fn update(&mut self, mounts: &[procfs::process::MountInfo]) -> bool {
+        let is_same_device = self.number.label().as_ref() == Some(&self.label);
+        let Some(mut device) = self.number.describe(mounts).filter(|_| is_same_device) else {
+            return false;
+        };
+        if let Some(old) = &self.setting.device {
+            if device.file_systems.is_empty() {
+                device.file_systems.clone_from(&old.file_systems);
+            }
+            if device.capacity_bytes == Some(0) || device == *old {
+                return false;
+            }
+        }
+        self.setting.device = Some(device);
+        true
+    }
+}

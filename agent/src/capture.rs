@@ -1,0 +1,188 @@
+//! A running capture.
+
+use std::{
+    fmt,
+    os::fd::{AsFd, BorrowedFd},
+    path::PathBuf,
+    time::Duration,
+};
+
+use iomold_trace::{Batch, Setting};
+use rustix::event::{PollFd, PollFlags, Timespec, poll};
+
+use crate::{
+    Error,
+    block::{self, BlockSource, DeviceNumber},
+    clock::{self, Clock},
+    error::During,
+    filter, host,
+    probes::{self, Probes},
+    ring::{Doorbell, DropLedger, Rings, Shape},
+};
+
+/// Records read for one batch: few enough that the batch is still in cache when it is used.
+const RECORDS_PER_BATCH: usize = 1024;
+/// A probe reads the clock a moment before its record can be seen, so the newest are left to settle.
+const SETTLING_NS: u64 = 500_000;
+/// How long the end of a capture waits for the requests that are still in flight.
+const GRACE_NS: u64 = 250_000_000;
+const UPKEEP_INTERVAL_NS: u64 = 10_000_000_000;
+
+/// What to capture. A request must match every list that is not empty.
+#[derive(Clone, Debug, Default)]
+#[non_exhaustive]
+pub struct Options {
+    /// Disks, partitions and volumes. A disk includes its partitions.
+    pub devices: Vec<PathBuf>,
+    /// Processes, with all their threads.
+    pub pids: Vec<u32>,
+    /// Version 2 cgroups, with their descendants.
+    pub cgroups: Vec<PathBuf>,
+    /// The size of each CPU's ring, rounded down to a power of two.
+    pub buffer_bytes: Option<u64>,
+}
+
+/// Attached probes, and the state that turns their records into events.
+pub struct Capture {
+    probes: Probes,
+    rings: Rings,
+    doorbell: Doorbell,
+    drops: DropLedger,
+    block: BlockSource,
+    batch: Batch,
+    clock: Clock,
+    origin_ns: u64,
+    origin_unix_ns: Option<i64>,
+    end_ns: u64,
+    next_upkeep_ns: u64,
+    skipped_runs: u64,
+}
+
+impl Capture {
+    /// Attaches the probes. Every request issued after this returns is reported or counted as lost.
+    pub fn start(options: &Options) -> Result<Self, Error> {
+        let filter = filter::build(options)?;
+        let shape = Shape::new(options.buffer_bytes)?;
+        let layout = probes::kernel_layout(block::HOOKS)?;
+        if !host::may_load_probes() {
+            return Err(Error::Unprivileged);
+        }
+        let mut probes = Probes::load(block::HOOKS, &layout, &filter, shape)?;
+        let rings = Rings::map(&mut probes, shape)?;
+        let doorbell = Doorbell::open(&mut probes)?;
+        let drops = DropLedger::open(&mut probes, shape)?;
+
+        let setting = Setting {
+            host: Some(host::describe()),
+            filtered_by_submitter: !(options.pids.is_empty() && options.cgroups.is_empty()),
+            ..Setting::default()
+        };
+        let mut block = BlockSource::new(&layout, setting, shape.cpus as usize);
+        // A device that was asked for is in the model even if it stays idle.
+        for device in &filter.devices.values[..filter.devices.len as usize] {
+            block.introduce(DeviceNumber(*device as u32));
+        }
+
+        let clock = Clock::new();
+        let (origin_ns, origin_unix_ns) = (clock.now_ns(), clock::unix_now_ns());
+        probes.attach()?;
+        Ok(Self {
+            probes,
+            rings,
+            doorbell,
+            drops,
+            block,
+            batch: Batch::default(),
+            clock,
+            origin_ns,
+            origin_unix_ns,
+            end_ns: u64::MAX,
+            next_upkeep_ns: UPKEEP_INTERVAL_NS,
+            skipped_runs: 0,
+        })
+    }
+
+    /// Wall-clock time of the events' time zero.
+    pub fn origin_unix_ns(&self) -> Option<i64> {
+        self.origin_unix_ns
+    }
+
+    /// The time now, on the events' clock.
+    pub fn elapsed(&self) -> Duration {
+        Duration::from_nanos(self.now_ns())
+    }
+
+    /// Sleeps until the rings need draining, `interrupt` is readable, or `timeout` has passed.
+    pub fn wait(&self, timeout: Duration, interrupt: BorrowedFd<'_>) -> Result<(), Error> {
+        let mut watched = [self.doorbell.as_fd(), interrupt]
+            .map(|fd| PollFd::from_borrowed_fd(fd, PollFlags::IN));
+        match poll(&mut watched, Timespec::try_from(timeout).ok().as_ref()) {
+            Ok(_) | Err(rustix::io::Errno::INTR) => Ok(()),
+            Err(error) => Err(error).during("wait for the probes"),
+        }
+    }
+
+    /// Hands what has happened so far to `sink`, in one batch or more. What arrives meanwhile is
+    /// left for the next call, so a flood cannot keep this from returning.
+    pub fn drain(&mut self, mut sink: impl FnMut(&mut Batch)) -> Result<(), Error> {
+        self.doorbell.reset();
+        self.probes.flush_log();
+        let now_ns = self.now_ns();
+        if now_ns >= self.next_upkeep_ns {
+            self.upkeep(now_ns);
+        }
+
+        let limit_ns = self.origin_ns + now_ns.saturating_sub(SETTLING_NS);
+        loop {
+            let progress = self.rings.read(limit_ns, RECORDS_PER_BATCH, |entry| {
+                self.block.accept(entry, entry.time_ns.saturating_sub(self.origin_ns));
+            });
+            let until_ns = progress.until_ns.saturating_sub(self.origin_ns).min(self.end_ns);
+            if !progress.has_more {
+                for (device, drops) in self.drops.take_new(self.rings.dropped())? {
+                    self.block.lose(DeviceNumber(device), drops, until_ns);
+                }
+            }
+            self.block.release(until_ns, &mut self.batch);
+            sink(&mut self.batch);
+            self.batch.clear();
+            if !progress.has_more {
+                return Ok(());
+            }
+        }
+    }
+
+    /// Detaches the probes and hands over the rest. The last batch's `until_ns` is the capture's end.
+    pub fn finish(mut self, mut sink: impl FnMut(&mut Batch)) -> Result<(), Error> {
+        self.probes.stop_new_work()?;
+        self.end_ns = self.now_ns();
+        loop {
+            std::thread::sleep(Duration::from_nanos(4 * SETTLING_NS));
+            self.drain(&mut sink)?;
+            if self.block.is_idle() || self.now_ns() > self.end_ns + GRACE_NS {
+                break;
+            }
+        }
+        self.upkeep(self.end_ns);
+        self.block.finish(self.end_ns, &mut self.batch);
+        sink(&mut self.batch);
+        Ok(())
+    }
+
+    fn upkeep(&mut self, now_ns: u64) {
+        self.next_upkeep_ns = now_ns + UPKEEP_INTERVAL_NS;
+        let total = self.probes.skipped_runs().max(self.skipped_runs);
+        self.batch.skipped_probe_runs += total - std::mem::replace(&mut self.skipped_runs, total);
+        self.block.upkeep(now_ns);
+    }
+
+    fn now_ns(&self) -> u64 {
+        self.clock.now_ns() - self.origin_ns
+    }
+}
+
+impl fmt::Debug for Capture {
+    fn fmt(&self, formatter: &mut fmt::Formatter<'_>) -> fmt::Result {
+        formatter.debug_struct("Capture").field("elapsed", &self.elapsed()).finish_non_exhaustive()
+    }
+}

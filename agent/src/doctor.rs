@@ -1,0 +1,100 @@
+//! Finds out what this host can capture, by trying.
+
+use std::fmt::Write;
+
+use iomold_trace::Device;
+
+use crate::{Capture, Error, Options, block, btf, host, probes};
+
+/// One thing that was checked.
+#[derive(Clone, Debug)]
+#[non_exhaustive]
+pub struct Finding {
+    /// What was checked.
+    pub subject: String,
+    /// How it stands.
+    pub verdict: Verdict,
+    /// What was found and, unless all is well, what to do.
+    pub detail: String,
+}
+
+/// How a [`Finding`] bears on capture.
+#[derive(Clone, Copy, Debug, PartialEq, Eq)]
+pub enum Verdict {
+    /// It works.
+    Good,
+    /// Capture works without it.
+    Limited,
+    /// Capture cannot work until it is mended.
+    Broken,
+}
+
+/// Checks the host. The probes are attached for a moment; nothing else is touched.
+pub fn examine() -> Vec<Finding> {
+    let host = host::describe();
+    let kernel = format!("Linux {} on {}", host.kernel, host.architecture);
+    let types = probes::kernel_layout(block::HOOKS)
+        .map(|_| format!("{} has all that the probes read", btf::PATH));
+    let privilege =
+        host::may_load_probes().then(|| "may load probes".to_owned()).ok_or(Error::Unprivileged);
+    let block = if types.is_ok() && privilege.is_ok() {
+        let attached = Capture::start(&Options::default());
+        required("block layer", attached.map(|_| "the probes load and attach".to_owned()))
+    } else {
+        finding("block layer", Verdict::Broken, "not tried; mend the above first")
+    };
+
+    let mut findings = vec![
+        finding("kernel", Verdict::Good, kernel),
+        required("BTF", types),
+        required("privilege", privilege),
+        block,
+        if host::shares_kernel_pids() {
+            finding("--pid", Verdict::Good, "process ids are the host's")
+        } else {
+            finding(
+                "--pid",
+                Verdict::Limited,
+                "needs the host's PID namespace, and this is another",
+            )
+        },
+        match host::unified_cgroup_root() {
+            Some(root) => {
+                finding("--cgroup", Verdict::Good, format!("version 2 is at {}", root.display()))
+            }
+            None => {
+                finding("--cgroup", Verdict::Limited, "needs a mounted version 2 cgroup hierarchy")
+            }
+        },
+    ];
+    findings.extend(block::present_devices().iter().map(device));
+    findings
+}
+
+fn finding(subject: impl Into<String>, verdict: Verdict, detail: impl Into<String>) -> Finding {
+    Finding { subject: subject.into(), verdict, detail: detail.into() }
+}
+
+fn required(subject: &str, outcome: Result<String, Error>) -> Finding {
+    match outcome {
+        Ok(detail) => finding(subject, Verdict::Good, detail),
+        Err(error) => {
+            let mut detail = error.to_string();
+            for cause in
+                std::iter::successors(std::error::Error::source(&error), |cause| cause.source())
+            {
+                let _ = write!(detail, ": {cause}");
+            }
+            finding(subject, Verdict::Broken, detail)
+        }
+    }
+}
+
+fn device(device: &Device) -> Finding {
+    let kind =
+        if device.bio_based() { "bio-based, so without queue times" } else { "request-based" };
+    let file_systems = device.file_systems.iter().map(|file_system| file_system.r#type.as_str());
+    let parts: Vec<&str> =
+        [kind].into_iter().chain(device.model.as_deref()).chain(file_systems).collect();
+    finding(format!("/dev/{}", device.name), Verdict::Good, parts.join(", "))
+}

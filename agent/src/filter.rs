@@ -1,0 +1,100 @@
+//! Turns the paths and numbers that a user names into the probes' filter.
+
+use std::{
+    fs,
+    os::unix::fs::{FileTypeExt, MetadataExt},
+    path::{Path, PathBuf},
+};
+
+use bytemuck::Zeroable;
+use iomold_ebpf::filter::{Choice, Filter, MAX_CHOICES};
+use procfs::process::Process;
+
+use crate::{Error, Options, block::DeviceNumber, host};
+
+pub(crate) fn build(options: &Options) -> Result<Filter, Error> {
+    let devices = devices(&options.devices)?.into_iter().map(|device| Ok(device.0.into()));
+    Ok(Filter {
+        devices: choice("devices", devices)?,
+        pids: choice("processes", options.pids.iter().map(|pid| process(*pid)))?,
+        cgroups: choice("cgroups", options.cgroups.iter().map(|path| cgroup(path)))?,
+    })
+}
+
+fn choice(
+    what: &'static str,
+    values: impl Iterator<Item = Result<u64, Error>>,
+) -> Result<Choice, Error> {
+    let mut choice = Choice::zeroed();
+    for value in values {
+        let slot = choice.values.get_mut(choice.len as usize);
+        *slot.ok_or(Error::TooMany { what, limit: MAX_CHOICES })? = value?;
+        choice.len += 1;
+    }
+    Ok(choice)
+}
+
+fn bad_target(path: &Path, problem: impl Into<String>) -> Error {
+    Error::BadTarget { path: path.to_owned(), problem: problem.into() }
+}
+
+fn devices(paths: &[PathBuf]) -> Result<Vec<DeviceNumber>, Error> {
+    let devices: Vec<_> = paths.iter().map(|path| device(path)).collect::<Result<_, _>>()?;
+    for (path, device) in paths.iter().zip(&devices) {
+        if device.disk_of_partition().is_some_and(|disk| devices.contains(&disk)) {
+            return Err(bad_target(path, "its whole disk is named too; name one or the other"));
+        }
+    }
+    Ok(devices)
+}
+
+fn device(path: &Path) -> Result<DeviceNumber, Error> {
+    let cure = "name a disk, partition or volume under /dev; `iomold doctor` lists them";
+    let metadata =
+        fs::metadata(path).map_err(|error| bad_target(path, format!("{error}; {cure}")))?;
+    if !metadata.file_type().is_block_device() {
+        let problem = match DeviceNumber::from_user(metadata.dev()).kernel_name() {
+            Some(holder) => {
+                format!("it is not a block device; it lies on /dev/{holder}, so try that")
+            }
+            None => format!("it is not a block device; {cure}"),
+        };
+        return Err(bad_target(path, problem));
+    }
+    let device = DeviceNumber::from_user(metadata.rdev());
+    match device.kernel_name() {
+        Some(_) => Ok(device),
+        None => Err(bad_target(path, format!("the kernel has no device {device}; {cure}"))),
+    }
+}
+
+fn process(pid: u32) -> Result<u64, Error> {
+    let problem = if host::shares_kernel_pids() {
+        let status = Process::new(pid.cast_signed()).and_then(|process| process.status());
+        match status.map(|status| status.tgid) {
+            Ok(process) if process == pid.cast_signed() => return Ok(pid.into()),
+            Ok(process) => format!("that is a thread; name its process, {process}"),
+            Err(_) => "there is no such process".to_owned(),
+        }
+    } else {
+        "iomold is in a PID namespace of its own; run it in the host's, or use --cgroup".to_owned()
+    };
+    Err(Error::BadProcess { pid, problem })
+}
+
+/// Takes a cgroup's folder, or its name as `/proc/PID/cgroup` gives it.
+fn cgroup(path: &Path) -> Result<u64, Error> {
+    const CGROUP2_MAGIC: rustix::fs::FsWord = 0x6367_7270;
+    let id = |folder: &Path| {
+        let is_cgroup = rustix::fs::statfs(folder).ok()?.f_type == CGROUP2_MAGIC && folder.is_dir();
+        is_cgroup.then(|| Some(fs::metadata(folder).ok()?.ino()))?
+    };
+    let root = host::unified_cgroup_root();
+    let root = root.ok_or_else(|| bad_target(path, "no version 2 cgroup hierarchy is mounted"))?;
+    id(path).or_else(|| id(&root.join(path.strip_prefix("/").unwrap_or(path)))).ok_or_else(|| {
+        bad_target(
+            path,
+            format!("it is not a version 2 cgroup; name a folder under {}", root.display()),
+        )
+    })
+}

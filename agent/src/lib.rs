@@ -1,0 +1,16 @@
+//! Live capture: loads the probes, drains their rings, and pairs their records into events.
+
+mod block;
+mod btf;
+mod capture;
+mod clock;
+mod doctor;
+mod error;
+mod filter;
+mod host;
+mod probes;
+mod ring;
+
+pub use capture::{Capture, Options};
+pub use doctor::{Finding, Verdict, examine};
+pub use error::Error;

@@ -1,0 +1,232 @@
+//! The reading end of the per-CPU rings, merged into one sequence by time.
+
+use std::{
+    cmp::Reverse,
+    collections::{BinaryHeap, binary_heap::PeekMut},
+    os::fd::{AsFd, BorrowedFd},
+    sync::atomic::Ordering::{Acquire, Relaxed, Release},
+};
+
+use aya::maps::{Map, MapData, PerCpuHashMap, PerCpuValues, RingBuf};
+use foldhash::HashMap;
+use iomold_ebpf::ring::{Cursors, Drops, Record, RingConfig, Slot, UNKNOWN_DEVICE};
+use memmap2::{MmapOptions, MmapRaw};
+
+use crate::{Error, error::During, probes::Probes};
+
+/// How many rings there are and how long they are.
+#[derive(Clone, Copy, Debug)]
+pub(crate) struct Shape {
+    pub(crate) cpus: u32,
+    pub(crate) slots: u32,
+}
+
+impl Shape {
+    pub(crate) fn new(bytes_per_cpu: Option<u64>) -> Result<Self, Error> {
+        let cpus =
+            aya::util::nr_cpus().map_err(|(_, error)| error).during("count the CPUs")? as u32;
+        let bytes = bytes_per_cpu.unwrap_or(((16 << 20) / u64::from(cpus)).max(1 << 20));
+        if !(4 << 10..=256 << 20).contains(&bytes) {
+            return Err(Error::BadBufferSize { bytes });
+        }
+        Ok(Self { cpus, slots: 1 << (bytes / size_of::<Slot>() as u64).ilog2() })
+    }
+
+    pub(crate) fn config(self) -> RingConfig {
+        RingConfig { slots: self.slots, needs_barrier: (!cfg!(target_arch = "x86_64")).into() }
+    }
+}
+
+/// A record as it came out of a ring.
+#[derive(Clone, Copy, Debug)]
+pub(crate) struct Entry {
+    pub(crate) cpu: usize,
+    pub(crate) time_ns: u64,
+    pub(crate) kind: u8,
+    pub(crate) body: [u64; 6],
+}
+
+impl Entry {
+    #[inline]
+    pub(crate) fn record<R: Record>(&self) -> &R {
+        bytemuck::from_bytes(&bytemuck::bytes_of(&self.body)[..size_of::<R>()])
+    }
+}
+
+/// How far a call to [`Rings::read`] got.
+#[derive(Clone, Copy, Debug)]
+pub(crate) struct Progress {
+    /// Every record before this time has been read.
+    pub(crate) until_ns: u64,
+    /// It stopped only because it had read its share.
+    pub(crate) has_more: bool,
+}
+
+#[derive(Debug)]
+pub(crate) struct Rings {
+    shape: Shape,
+    cursors: MmapRaw,
+    slots: MmapRaw,
+    /// The time of the last record read from each ring.
+    last_ns: Vec<u64>,
+    /// The rings that have something, by the time of their next record.
+    order: BinaryHeap<Reverse<(u64, usize)>>,
+}
+
+impl Rings {
+    pub(crate) fn map(probes: &mut Probes, shape: Shape) -> Result<Self, Error> {
+        let mut map = |name: &str, bytes: usize| {
+            let stage = format!("map the array {name}");
+            let Map::Array(array) = probes.take_map(name)? else {
+                return Err("it is no array").during(stage);
+            };
+            MmapOptions::new().len(bytes).map_raw(&array.fd().as_fd()).during(stage)
+        };
+        let cpus = shape.cpus as usize;
+        let cursors = map("CURSORS", cpus * size_of::<Cursors>())?;
+        let slots = map("SLOTS", cpus * shape.slots as usize * size_of::<Slot>())?;
+        Ok(Self { shape, cursors, slots, last_ns: vec![0; cpus], order: BinaryHeap::new() })
+    }
+
+    /// Visits, in order of time, up to `share` of the records from before `limit_ns`.
+    ///
+    /// A cause is published before its effect is timed. So with a limit that has already passed,
+    /// a completion is never visited before its issue, whichever CPUs saw them.
+    #[inline]
+    pub(crate) fn read(
+        &mut self,
+        limit_ns: u64,
+        mut share: usize,
+        mut visit: impl FnMut(&Entry),
+    ) -> Progress {
+        let mut order = std::mem::take(&mut self.order);
+        order.clear();
+        order.extend((0..self.last_ns.len()).filter_map(|cpu| {
+            let tail = self.cursors(cpu).tail.load(Relaxed);
+            Some(Reverse((self.next_time(cpu, tail)?, cpu)))
+        }));
+
+        let mut progress = Progress { until_ns: limit_ns, has_more: false };
+        while let Some(Reverse((time_ns, cpu))) = order.peek_mut().map(PeekMut::pop)
+            && time_ns < limit_ns
+        {
+            // Stay with this ring for as long as it is the earliest.
+            let rival_ns = order.peek().map_or(u64::MAX, |Reverse((time_ns, _))| *time_ns);
+            let first = self.cursors(cpu).tail.load(Relaxed);
+            let mut tail = first;
+            while share > 0
+                && let Some(entry) = self.entry(cpu, tail)
+                && entry.time_ns <= rival_ns.min(limit_ns - 1)
+            {
+                visit(&entry);
+                self.last_ns[cpu] = entry.time_ns;
+                (tail, share) = (tail + 1, share - 1);
+            }
+            if tail == first {
+                progress = Progress { until_ns: time_ns, has_more: share == 0 };
+                break;
+            }
+            self.cursors(cpu).tail.store(tail, Release);
+            order.extend(self.next_time(cpu, tail).map(|time_ns| Reverse((time_ns, cpu))));
+        }
+        self.order = order;
+        progress
+    }
+
+    /// Records dropped so far, on all CPUs.
+    pub(crate) fn dropped(&self) -> u64 {
+        (0..self.last_ns.len()).map(|cpu| self.cursors(cpu).dropped.load(Acquire)).sum()
+    }
+
+    /// The earliest time that the record at `position` can have, unless there is none yet.
+    #[inline]
+    fn next_time(&self, cpu: usize, position: u64) -> Option<u64> {
+        self.entry(cpu, position).map(|entry| entry.time_ns).or_else(|| {
+            // Claimed but not yet written: finished records may be waiting behind it.
+            (self.cursors(cpu).head.load(Acquire) > position).then_some(self.last_ns[cpu])
+        })
+    }
+
+    #[inline]
+    fn cursors(&self, cpu: usize) -> &Cursors {
+        assert!(cpu < self.last_ns.len());
+        // SAFETY: the mapping holds one `Cursors` for each CPU, and all that changes in it is atomic.
+        unsafe { &*self.cursors.as_ptr().cast::<Cursors>().add(cpu) }
+    }
+
+    #[inline]
+    fn entry(&self, cpu: usize, position: u64) -> Option<Entry> {
+        assert!(cpu < self.last_ns.len());
+        let slots = self.shape.slots as usize;
+        // SAFETY: the index is inside the mapping. The stamp is atomic; once it matches, the
+        // probes leave the rest alone until the tail has passed it, and only `read` moves that.
+        unsafe {
+            let slot = self
+                .slots
+                .as_ptr()
+                .cast::<Slot>()
+                .add(cpu * slots + (position as usize & (slots - 1)));
+            let kind = Slot::kind_in((*slot).stamp.load(Acquire), position)?;
+            Some(Entry { cpu, time_ns: (*slot).time_ns, kind, body: (*slot).body })
+        }
+    }
+}
+
+/// Becomes readable when a ring has filled by a quarter.
+pub(crate) struct Doorbell(RingBuf<MapData>);
+
+impl Doorbell {
+    pub(crate) fn open(probes: &mut Probes) -> Result<Self, Error> {
+        probes.take_map("DOORBELL")?.try_into().map(Self).during("open the doorbell")
+    }
+
+    pub(crate) fn reset(&mut self) {
+        while self.0.next().is_some() {}
+    }
+}
+
+impl AsFd for Doorbell {
+    fn as_fd(&self) -> BorrowedFd<'_> {
+        self.0.as_fd()
+    }
+}
+
+/// The probes' count of dropped records, by device.
+pub(crate) struct DropLedger {
+    map: PerCpuHashMap<MapData, u32, [u64; 2]>,
+    reported: HashMap<u32, Drops>,
+    seen_total: u64,
+}
+
+impl DropLedger {
+    pub(crate) fn open(probes: &mut Probes, shape: Shape) -> Result<Self, Error> {
+        let stage = "set up the count of dropped records";
+        let mut map = PerCpuHashMap::try_from(probes.take_map("DROPS")?).during(stage)?;
+        let zeros = PerCpuValues::try_from(vec![[0; 2]; shape.cpus as usize]).during(stage)?;
+        map.insert(UNKNOWN_DEVICE, zeros, 0).during(stage)?;
+        Ok(Self { map, reported: HashMap::default(), seen_total: 0 })
+    }
+
+    /// What each device has lost since the last call. It costs nothing while `total` stands still.
+    pub(crate) fn take_new(&mut self, total: u64) -> Result<Vec<(u32, Drops)>, Error> {
+        let mut new = Vec::new();
+        if std::mem::replace(&mut self.seen_total, total) == total {
+            return Ok(new);
+        }
+        for item in &self.map {
+            let (device, per_cpu) = item.during("read the count of dropped records")?;
+            let per_cpu = per_cpu.iter().map(|counts| bytemuck::cast::<_, Drops>(*counts));
+            let now = Drops {
+                requests: per_cpu.clone().map(|drops| drops.requests).sum(),
+                details: per_cpu.map(|drops| drops.details).sum(),
+            };
+            let before = self.reported.insert(device, now).unwrap_or_default();
+            if now != before {
+                let (requests, details) =
+                    (now.requests - before.requests, now.details - before.details);
+                new.push((device, Drops { requests, details }));
+            }
+        }
+        Ok(new)
+    }
+}

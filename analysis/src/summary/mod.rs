@@ -1,0 +1,254 @@
+//! A model in a page. Its fields are the keys of `show --json`, which may be added to only.
+
+mod text;
+
+use std::collections::BTreeMap;
+
+use iomold_model::{
+    BlockWorkload, Dimension, Distribution, Load, Model, OpTotals, StreamModel, Workload,
+};
+use iomold_trace::{Flags, Setting};
+use serde::Serialize;
+
+/// The main figures of a model. It displays as text for people and serialises for programs.
+#[derive(Debug, Serialize)]
+pub struct Summary {
+    #[serde(skip_serializing_if = "Option::is_none")]
+    start_unix_ns: Option<i64>,
+    duration_ns: u64,
+    skipped_probe_runs: u64,
+    streams: Vec<Stream>,
+}
+
+#[derive(Debug, Serialize)]
+struct Stream {
+    name: String,
+    layer: &'static str,
+    duration_ns: u64,
+    lost: u64,
+    lost_details: u64,
+    #[serde(serialize_with = "in_order")]
+    ops: Vec<(&'static str, Op)>,
+    flags: BTreeMap<&'static str, u64>,
+    sizes: Vec<Size>,
+    #[serde(skip_serializing_if = "Option::is_none")]
+    pattern: Option<Pattern>,
+    #[serde(skip_serializing_if = "Option::is_none")]
+    median_depth: Option<Bounds>,
+    #[serde(skip_serializing_if = "Option::is_none")]
+    working_set: Option<WorkingSet>,
+    #[serde(skip_serializing_if = "Option::is_none")]
+    peak: Option<Peak>,
+    processes: Vec<Process>,
+    phases: usize,
+    setting: Setting,
+}
+
+#[derive(Debug, Serialize)]
+struct Op {
+    count: u64,
+    bytes: u64,
+    errors: u64,
+    flags: BTreeMap<&'static str, u64>,
+    #[serde(skip_serializing_if = "Option::is_none")]
+    latency_ns: Option<Times>,
+    #[serde(skip_serializing_if = "Option::is_none")]
+    queue_ns: Option<Times>,
+}
+
+#[derive(Debug, Serialize)]
+struct Times {
+    count: u64,
+    mean: u64,
+    min: u64,
+    p50: u64,
+    p90: u64,
+    p99: u64,
+    p999: u64,
+    max: u64,
+}
+
+#[derive(Debug, Serialize)]
+struct Size {
+    bytes: u64,
+    share: f64,
+}
+
+/// Shares of reads and writes, by how far they start from the end of a recent one.
+#[derive(Debug, Serialize)]
+struct Pattern {
+    sequential: f64,
+    near: f64,
+    random: f64,
+}
+
+#[derive(Debug, Serialize)]
+struct Bounds {
+    low: u64,
+    high: u64,
+}
+
+#[derive(Debug, Serialize)]
+struct WorkingSet {
+    bytes: u64,
+    exact: bool,
+    /// Of page accesses, those to a page seen before.
+    reused_share: f64,
+}
+
+/// The window with the most requests.
+#[derive(Debug, Serialize)]
+struct Peak {
+    start_ns: u64,
+    duration_ns: u64,
+    count: u64,
+    bytes: u64,
+}
+
+#[derive(Debug, Serialize)]
+struct Process {
+    #[serde(skip_serializing_if = "String::is_empty")]
+    name: String,
+    count: u64,
+    bytes: u64,
+}
+
+const NEAR_BYTES: u64 = 128 << 10;
+const SIZES_LISTED: usize = 16;
+
+impl Summary {
+    /// Summarises every stream of `model`.
+    pub fn of(model: &Model) -> Self {
+        Self {
+            start_unix_ns: model.start_unix_ns,
+            duration_ns: model.duration_ns,
+            skipped_probe_runs: model.skipped_probe_runs,
+            streams: model.streams.iter().map(|each| stream(each, model.duration_ns)).collect(),
+        }
+    }
+}
+
+fn stream(stream: &StreamModel, duration_ns: u64) -> Stream {
+    let Workload::Block(block) = &stream.workload;
+    let processes = block.processes.iter().map(|process| Process {
+        name: process.name.clone(),
+        count: process.load.count,
+        bytes: process.load.bytes,
+    });
+    Stream {
+        name: stream.name.clone(),
+        layer: "block",
+        duration_ns,
+        lost: stream.lost,
+        lost_details: stream.lost_details,
+        ops: block.ops.iter().map(|(kind, totals)| (kind.name(), op(totals))).collect(),
+        flags: flags(&block.ops.values()),
+        sizes: sizes(block),
+        pattern: pattern(block),
+        median_depth: median_depth(block),
+        working_set: working_set(block),
+        peak: peak(block, duration_ns),
+        processes: processes.collect(),
+        phases: block.phases.len(),
+        setting: stream.setting.clone(),
+    }
+}
+
+fn op(totals: &OpTotals) -> Op {
+    Op {
+        count: totals.load.count,
+        bytes: totals.load.bytes,
+        errors: totals.errors,
+        flags: flags(&std::iter::once(totals)),
+        latency_ns: totals.latency_ns.as_ref().map(times),
+        queue_ns: totals.queue_ns.as_ref().map(times),
+    }
+}
+
+fn flags<'a>(ops: &(impl Iterator<Item = &'a OpTotals> + Clone)) -> BTreeMap<&'static str, u64> {
+    Flags::NAMED.map(|(flag, name)| (name, total(ops.clone().map(|op| op.flagged(flag))))).into()
+}
+
+fn times(distribution: &Distribution) -> Times {
+    let [p50, p90, p99, p999] = [0.5, 0.9, 0.99, 0.999].map(|share| distribution.quantile(share));
+    let Distribution { min, max, mean, .. } = *distribution;
+    Times { count: distribution.count(), mean: mean.round() as u64, min, p50, p90, p99, p999, max }
+}
+
+/// The commonest sizes among requests that have one.
+fn sizes(block: &BlockWorkload) -> Vec<Size> {
+    let mut sizes = measured(block, Dimension::Size);
+    sizes.retain(|(bounds, _)| bounds.low > 0);
+    let all = total(sizes.iter().map(|(_, count)| *count));
+    sizes.sort_by_key(|(_, count)| std::cmp::Reverse(*count));
+    let size =
+        |(bounds, count): &(Bounds, u64)| Size { bytes: bounds.low, share: share(*count, all) };
+    sizes.iter().take(SIZES_LISTED).map(size).collect()
+}
+
+fn pattern(block: &BlockWorkload) -> Option<Pattern> {
+    let jumps = measured(block, Dimension::Jump);
+    let within =
+        |bytes: u64| total(jumps.iter().filter(|(jump, _)| jump.high <= bytes).map(|(_, n)| *n));
+    let (sequential, near, all) = (within(0), within(NEAR_BYTES), within(u64::MAX));
+    (all > 0).then(|| Pattern {
+        sequential: share(sequential, all),
+        near: share(near - sequential, all),
+        random: share(all - near, all),
+    })
+}
+
+fn median_depth(block: &BlockWorkload) -> Option<Bounds> {
+    let depths = measured(block, Dimension::Depth);
+    let mut remaining = total(depths.iter().map(|(_, count)| *count)).div_ceil(2);
+    depths.into_iter().find_map(|(bounds, count)| {
+        remaining = remaining.saturating_sub(count);
+        (remaining == 0).then_some(bounds)
+    })
+}
+
+fn working_set(block: &BlockWorkload) -> Option<WorkingSet> {
+    let locality = block.locality.as_ref()?;
+    let reused = locality.reuse_pages.as_ref().map_or(0, Distribution::count);
+    Some(WorkingSet {
+        bytes: locality.working_set_bytes,
+        exact: locality.sampling == 1,
+        reused_share: share(reused, reused.saturating_add(locality.cold_pages)),
+    })
+}
+
+fn peak(block: &BlockWorkload, duration_ns: u64) -> Option<Peak> {
+    let window = block.timeline.windows.iter().rev().max_by_key(|window| window.total().count)?;
+    let start_ns = window.index * block.timeline.window_ns;
+    let moved = block.ops.keys().filter(|op| op.moves_data()).map(|op| window.load(*op));
+    Some(Peak {
+        start_ns,
+        duration_ns: block.timeline.window_ns.min(duration_ns.saturating_sub(start_ns)),
+        count: window.total().count,
+        bytes: moved.sum::<Load>().bytes,
+    })
+}
+
+/// The requests that have a value along `dimension`, by bucket.
+fn measured(block: &BlockWorkload, dimension: Dimension) -> Vec<(Bounds, u64)> {
+    let buckets = block.marginal(dimension).into_iter();
+    buckets
+        .filter_map(|(range, count)| Some((range?.into_inner(), count)))
+        .map(|((low, high), count)| (Bounds { low, high }, count))
+        .collect()
+}
+
+fn total(counts: impl Iterator<Item = u64>) -> u64 {
+    counts.fold(0, u64::saturating_add)
+}
+
+fn share(part: u64, whole: u64) -> f64 {
+    part as f64 / whole.max(1) as f64
+}
+
+fn in_order<S: serde::Serializer>(
+    ops: &[(&'static str, Op)],
+    serializer: S,
+) -> Result<S::Ok, S::Error> {
+    serializer.collect_map(ops.iter().map(|(name, op)| (name, op)))
+}

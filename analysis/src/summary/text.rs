@@ -1,0 +1,261 @@
+//! The summary, for people.
+
+use std::fmt::{self, Formatter};
+
+use iomold_trace::{BlockOp, Setting};
+use jiff::Timestamp;
+
+use super::{Bounds, NEAR_BYTES, Op, Stream, Summary, Times, share, total};
+use crate::units::{bytes, count, counted, duration, percent, printable, rate};
+
+/// How many sizes or processes fit on a line.
+const LISTED: usize = 5;
+
+impl fmt::Display for Summary {
+    fn fmt(&self, out: &mut Formatter<'_>) -> fmt::Result {
+        let streams = counted(self.streams.len() as u64, "stream", "streams");
+        write!(out, "{streams} over {}", duration(self.duration_ns))?;
+        if let Some(start) =
+            self.start_unix_ns.and_then(|ns| Timestamp::from_nanosecond(ns.into()).ok())
+        {
+            write!(out, ", from {}", start.strftime("%F %T UTC"))?;
+        }
+        writeln!(out, "{}", if self.streams.is_empty() { ": no request was seen" } else { "" })?;
+        if self.skipped_probe_runs > 0 {
+            let runs = counted(self.skipped_probe_runs, "probe run", "probe runs");
+            writeln!(out, "The kernel skipped {runs}, on these or other devices.")?;
+        }
+        self.streams.iter().try_for_each(|stream| write!(out, "\n{stream}"))
+    }
+}
+
+impl fmt::Display for Stream {
+    fn fmt(&self, out: &mut Formatter<'_>) -> fmt::Result {
+        writeln!(out, "{}", printable(&self.name))?;
+        facts(out, setting(&self.setting))?;
+        table(
+            out,
+            ["", "requests", "share", "IOPS", "bytes", "per second", "errors"],
+            &self.load_rows(),
+        )?;
+        table(out, ["", "mean", "p50", "p90", "p99", "p99.9", "max"], &self.time_rows())?;
+        writeln!(out)?;
+        facts(
+            out,
+            [
+                ("sizes", self.sizes()),
+                ("pattern", self.pattern()),
+                ("writes", self.durability()),
+                ("in flight", self.median_depth.as_ref().map(depth)),
+                ("working set", self.working_set()),
+                ("peak", self.peak()),
+                ("processes", self.processes()),
+                ("lost", Some(self.losses())),
+            ],
+        )
+    }
+}
+
+impl Stream {
+    fn requests(&self) -> u64 {
+        total(self.ops.iter().map(|(_, op)| op.count))
+    }
+
+    fn load_rows(&self) -> Vec<[String; 7]> {
+        let row = |(name, op): &(&str, Op)| {
+            let unless_empty = |text: String| if op.bytes == 0 { "-".to_owned() } else { text };
+            [
+                (*name).to_owned(),
+                count(op.count),
+                percent(share(op.count, self.requests())),
+                per_second(op.count, self.duration_ns).map_or("-".to_owned(), rate),
+                unless_empty(bytes(op.bytes)),
+                unless_empty(
+                    per_second(op.bytes, self.duration_ns)
+                        .map_or("-".to_owned(), |n| bytes(n as u64)),
+                ),
+                count(op.errors),
+            ]
+        };
+        self.ops.iter().map(row).collect()
+    }
+
+    fn time_rows(&self) -> Vec<[String; 7]> {
+        let row = |label: String, times: &Times| {
+            let [mean, p50, p90, p99, p999, max] =
+                [times.mean, times.p50, times.p90, times.p99, times.p999, times.max].map(duration);
+            [label, mean, p50, p90, p99, p999, max]
+        };
+        let ops = self.ops.iter();
+        let at_device = ops
+            .clone()
+            .filter_map(|(name, op)| Some(row(format!("{name} latency"), op.latency_ns.as_ref()?)));
+        let queued =
+            ops.filter_map(|(name, op)| Some(row(format!("{name} queued"), op.queue_ns.as_ref()?)));
+        at_device.chain(queued).collect()
+    }
+
+    fn sizes(&self) -> Option<String> {
+        let sizes = self.sizes.iter().take(LISTED);
+        list(sizes.map(|size| Some(format!("{} {}", bytes(size.bytes), percent(size.share)))))
+    }
+
+    fn pattern(&self) -> Option<String> {
+        let pattern = self.pattern.as_ref()?;
+        let [sequential, near, random] =
+            [pattern.sequential, pattern.near, pattern.random].map(percent);
+        Some(format!(
+            "{sequential} sequential, {near} within {}, {random} random",
+            bytes(NEAR_BYTES)
+        ))
+    }
+
+    fn durability(&self) -> Option<String> {
+        let (_, writes) = self.ops.iter().find(|(name, _)| *name == BlockOp::Write.name())?;
+        let labels = [
+            ("sync", "synchronous"),
+            ("fua", "FUA"),
+            ("preflush", "after a flush"),
+            ("meta", "metadata"),
+        ];
+        list(labels.map(|(flag, label)| {
+            let flagged = writes.flags[flag];
+            (flagged > 0 || flag == "sync")
+                .then(|| format!("{} {label}", percent(share(flagged, writes.count))))
+        }))
+    }
+
+    fn working_set(&self) -> Option<String> {
+        let set = self.working_set.as_ref()?;
+        let about = if set.exact { "" } else { "about " };
+        Some(format!(
+            "{about}{}; {} of page accesses are repeats",
+            bytes(set.bytes),
+            percent(set.reused_share)
+        ))
+    }
+
+    fn peak(&self) -> Option<String> {
+        let peak = self
+            .peak
+            .as_ref()
+            .filter(|peak| peak.count > 0 && peak.duration_ns < self.duration_ns)?;
+        Some(format!(
+            "{} IOPS and {}/s, for {} starting {}; {} in all",
+            rate(per_second(peak.count, peak.duration_ns)?),
+            bytes(per_second(peak.bytes, peak.duration_ns)? as u64),
+            duration(peak.duration_ns),
+            if peak.start_ns == 0 {
+                "at once".to_owned()
+            } else {
+                format!("after {}", duration(peak.start_ns))
+            },
+            counted(self.phases as u64, "phase", "phases"),
+        ))
+    }
+
+    fn processes(&self) -> Option<String> {
+        self.processes.iter().find(|process| !process.name.is_empty())?;
+        list(self.processes.iter().take(LISTED).map(|process| {
+            let name = if process.name.is_empty() {
+                "(unknown)".to_owned()
+            } else {
+                printable(&process.name)
+            };
+            Some(format!("{name} {}", percent(share(process.count, self.requests()))))
+        }))
+    }
+
+    fn losses(&self) -> String {
+        let timed =
+            total(self.ops.iter().filter_map(|(_, op)| Some(op.latency_ns.as_ref()?.count)));
+        let untimed = if timed > 0 { self.requests().saturating_sub(timed) } else { 0 };
+        let lost_share = percent(share(self.lost, self.lost.saturating_add(self.requests())));
+        let losses = [
+            (self.lost > 0)
+                .then(|| format!("{} ({lost_share})", counted(self.lost, "request", "requests"))),
+            (self.lost_details > 0)
+                .then(|| counted(self.lost_details, "record of detail", "records of detail")),
+            (untimed > 0).then(|| {
+                format!(
+                    "the latency of {}",
+                    counted(untimed, "counted request", "counted requests")
+                )
+            }),
+        ];
+        list(losses).unwrap_or_else(|| "nothing".to_owned())
+    }
+}
+
+fn setting(setting: &Setting) -> [(&'static str, Option<String>); 4] {
+    let device = setting.device.as_ref().and_then(|device| {
+        list([
+            Some(format!("{} ({}:{})", device.name, device.major, device.minor)),
+            device.model.clone(),
+            device.capacity_bytes.map(bytes),
+            device.bio_based().then(|| "bio-based".to_owned()),
+            device.scheduler.as_ref().map(|scheduler| format!("scheduler {scheduler}")),
+            device.write_cache().then(|| "write cache".to_owned()),
+        ])
+    });
+    let file_systems = setting.device.iter().flat_map(|device| &device.file_systems);
+    let file_systems = list(
+        file_systems.map(|found| Some(format!("{} ({})", found.r#type, found.options.join(",")))),
+    );
+    let host = setting.host.as_ref().and_then(|host| {
+        list([
+            (!host.kernel.is_empty()).then(|| format!("Linux {}", host.kernel)),
+            host.cpus.map(|cpus| counted(cpus.into(), "CPU", "CPUs")),
+            host.memory_bytes.map(bytes),
+        ])
+    });
+    let scope =
+        setting.filtered_by_submitter.then(|| "chosen processes or cgroups only".to_owned());
+    [("device", device), ("file system", file_systems), ("host", host), ("scope", scope)]
+        .map(|(label, text)| (label, text.as_deref().map(printable)))
+}
+
+fn depth(&Bounds { low, high }: &Bounds) -> String {
+    if low == high { format!("median {low}") } else { format!("median {low} to {high}") }
+}
+
+fn per_second(amount: u64, duration_ns: u64) -> Option<f64> {
+    (duration_ns > 0).then(|| amount as f64 * 1e9 / duration_ns as f64)
+}
+
+fn list(items: impl IntoIterator<Item = Option<String>>) -> Option<String> {
+    items.into_iter().flatten().reduce(|list, item| format!("{list}, {item}"))
+}
+
+fn facts(
+    out: &mut Formatter<'_>,
+    facts: impl IntoIterator<Item = (&'static str, Option<String>)>,
+) -> fmt::Result {
+    let mut known = facts.into_iter().filter_map(|(label, text)| Some((label, text?)));
+    known.try_for_each(|(label, text)| writeln!(out, "  {label:<13}{text}"))
+}
+
+/// Prints nothing if there are no rows. The first column is flush left and the rest flush right.
+fn table<const N: usize>(
+    out: &mut Formatter<'_>,
+    header: [&str; N],
+    rows: &[[String; N]],
+) -> fmt::Result {
+    if rows.is_empty() {
+        return Ok(());
+    }
+    let header = header.map(str::to_owned);
+    let lines = || std::iter::once(&header).chain(rows);
+    let widths: [usize; N] =
+        std::array::from_fn(|i| lines().map(|line| line[i].chars().count()).max().unwrap_or(0));
+    writeln!(out)?;
+    for line in lines() {
+        write!(out, "  {:<1$}", line[0], widths[0].max(11))?;
+        line.iter()
+            .zip(widths)
+            .skip(1)
+            .try_for_each(|(cell, width)| write!(out, "  {cell:>width$}"))?;
+        writeln!(out)?;
+    }
+    Ok(())
+}

@@ -1,0 +1,31 @@
+//! What the probes are to report.
+
+use bytemuck::{Pod, Zeroable};
+
+/// How many devices, processes or cgroups one filter can name.
+pub const MAX_CHOICES: usize = 32;
+
+/// How far below a chosen cgroup its descendants still match.
+pub const MAX_CGROUP_DEPTH: usize = 16;
+
+/// A short list of wanted values. An empty one wants everything.
+#[repr(C)]
+#[derive(Clone, Copy, Debug, Pod, Zeroable)]
+pub struct Choice {
+    /// How many of `values` are in use.
+    pub len: u64,
+    /// The values.
+    pub values: [u64; MAX_CHOICES],
+}
+
+/// A request is reported if it passes all three lists.
+#[repr(C)]
+#[derive(Clone, Copy, Debug, Pod, Zeroable)]
+pub struct Filter {
+    /// Disks and partitions, as the kernel numbers them.
+    pub devices: Choice,
+    /// Process ids, as the host sees them.
+    pub pids: Choice,
+    /// Version 2 cgroup ids.
+    pub cgroups: Choice,
+}

@@ -1,0 +1,101 @@
+//! Where the running kernel keeps what the probes read.
+//!
+//! Rust probes get no CO-RE relocations. The agent looks these up in the kernel's BTF and writes
+//! them into read-only data, which the verifier treats as constants: it checks each load against
+//! the real type, so a wrong offset is a refused program and never a misread.
+
+use bytemuck::{Pod, Zeroable};
+
+macro_rules! layout {
+    (
+        offsets { $($field:ident: $path:literal,)* }
+        constants { $($constant:ident: $name:literal,)* }
+    ) => {
+        /// Byte offsets of struct members, and values of enum constants.
+        #[repr(C)]
+        #[derive(Clone, Copy, Debug, Pod, Zeroable)]
+        pub struct Layout {
+            $(#[doc = concat!("The offset of `", $path, "`.")] pub $field: u32,)*
+            $(#[doc = concat!("The value of `", $name, "`.")] pub $constant: u32,)*
+        }
+
+        impl Layout {
+            /// Fills in every field, given ways to look up a `struct.member` path and a constant.
+            pub fn resolve<E>(
+                offset_of: impl Fn(&'static str) -> Result<u32, E>,
+                value_of: impl Fn(&'static str) -> Result<u32, E>,
+            ) -> Result<Self, E> {
+                Ok(Self { $($field: offset_of($path)?,)* $($constant: value_of($name)?,)* })
+            }
+        }
+    };
+}
+
+layout! {
+    offsets {
+        request_queue: "request.q",
+        request_hardware_queue: "request.mq_hctx",
+        request_opf: "request.cmd_flags",
+        request_tag: "request.tag",
+        request_scheduler_tag: "request.internal_tag",
+        request_bytes: "request.__data_len",
+        request_sector: "request.__sector",
+        request_first_bio: "request.bio",
+        request_last_bio: "request.biotail",
+        request_start_ns: "request.start_time_ns",
+        request_deadline: "request.deadline",
+        hardware_queue_tags: "blk_mq_hw_ctx.tags",
+        hardware_queue_scheduler_tags: "blk_mq_hw_ctx.sched_tags",
+        tags_requests: "blk_mq_tags.static_rqs",
+        queue_disk: "request_queue.disk",
+        queue_mq_ops: "request_queue.mq_ops",
+        disk_major: "gendisk.major",
+        disk_minor: "gendisk.first_minor",
+        disk_queue: "gendisk.queue",
+        disk_sequence: "gendisk.diskseq",
+        device_number: "block_device.bd_dev",
+        device_start_sector: "block_device.bd_start_sect",
+        device_disk: "block_device.bd_disk",
+        bio_device: "bio.bi_bdev",
+        bio_opf: "bio.bi_opf",
+        bio_status: "bio.bi_status",
+        bio_sector: "bio.bi_iter.bi_sector",
+        bio_bytes: "bio.bi_iter.bi_size",
+        bio_private: "bio.bi_private",
+        bio_group: "bio.bi_blkg",
+        group_blkcg: "blkcg_gq.blkcg",
+        blkcg_cgroup: "blkcg.css.cgroup",
+        task_flags: "task_struct.flags",
+        task_tid: "task_struct.pid",
+        task_pid: "task_struct.tgid",
+        task_leader: "task_struct.group_leader",
+        task_name: "task_struct.comm",
+        task_cgroups: "task_struct.cgroups",
+        cgroups_unified: "css_set.dfl_cgrp",
+        cgroup_node: "cgroup.kn",
+        cgroup_level: "cgroup.level",
+        cgroup_root: "cgroup.root",
+        cgroup_parent_state: "cgroup.self.parent",
+        state_cgroup: "cgroup_subsys_state.cgroup",
+        root_hierarchy: "cgroup_root.hierarchy_id",
+        node_id: "kernfs_node.id",
+    }
+    constants {
+        op_read: "REQ_OP_READ",
+        op_write: "REQ_OP_WRITE",
+        op_flush: "REQ_OP_FLUSH",
+        op_discard: "REQ_OP_DISCARD",
+        op_secure_erase: "REQ_OP_SECURE_ERASE",
+        op_zone_append: "REQ_OP_ZONE_APPEND",
+        op_write_zeroes: "REQ_OP_WRITE_ZEROES",
+        op_driver_in: "REQ_OP_DRV_IN",
+        op_driver_out: "REQ_OP_DRV_OUT",
+        // The first flag sits just above the operation.
+        op_bits: "__REQ_FAILFAST_DEV",
+        sync_bit: "__REQ_SYNC",
+        meta_bit: "__REQ_META",
+        fua_bit: "__REQ_FUA",
+        preflush_bit: "__REQ_PREFLUSH",
+        readahead_bit: "__REQ_RAHEAD",
+    }
+}

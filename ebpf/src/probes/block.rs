@@ -1,0 +1,215 @@
+//! Block I/O, on the BTF tracepoints `block_bio_queue`, `block_split`, `block_rq_issue`,
+//! `block_rq_complete` and `block_bio_complete`.
+//!
+//! The probes only report; the agent pairs their records. That keeps hash maps, with their locks,
+//! out of the I/O path unless a process or cgroup filter is set.
+
+use aya_ebpf::{
+    macros::{btf_tracepoint, map},
+    maps::PerCpuArray,
+    programs::BtfTracePointContext,
+};
+use aya_log_ebpf::{debug, warn};
+use iomold_ebpf::block::{self, Completed, Issued, Queued, Split};
+
+use crate::{
+    filter::{self, Target},
+    kernel::{AnyBio, Bio, Cgroup, LAYOUT, Queue, Request, Task},
+    ring::{Worth, emit},
+    setting,
+};
+
+/// The last task announced in this CPU's ring.
+#[map]
+static ANNOUNCED: PerCpuArray<block::Task> = PerCpuArray::with_max_entries(1, 0);
+
+/// The one hook that runs in the submitter's context, and before any wait for a free tag.
+#[btf_tracepoint]
+fn block_bio_queue(context: BtfTracePointContext) -> i32 {
+    let bio = Bio::at(context.arg(0));
+    let disk = bio.device().disk();
+    let Some(Target { device, start_sector }) = filter::target(disk, bio) else { return 0 };
+
+    let task = Task::current();
+    let submitter = if task.is_worker() {
+        block::Task { name: [0; 2], pid: 0, tid: 0 }
+    } else {
+        block::Task { name: task.leader().name(), pid: task.pid(), tid: task.tid() }
+    };
+    let cgroup = responsible_cgroup(task, bio);
+    if !follow(&context, bio, filter::wants_submitter(submitter.pid, cgroup)) {
+        return 0;
+    }
+
+    let bio_based = disk.queue().is_bio_based();
+    let worth = if bio_based { Worth::Request } else { Worth::Detail };
+    let record = Queued {
+        bio: bio.address(),
+        sector: bio.sector().wrapping_sub(start_sector),
+        cgroup: cgroup.map_or(0, Cgroup::id),
+        token: bio.end_sector(),
+        bytes: bio.bytes(),
+        opf: bio.opf(),
+        device,
+        medium: disk.sequence() as u16,
+        bio_based: bio_based.into(),
+    };
+    // Sent without its task, the record would be blamed on the one before.
+    if announce(submitter, device, worth) {
+        emit(record, device, worth);
+    }
+    0
+}
+
+#[btf_tracepoint]
+fn block_split(context: BtfTracePointContext) -> i32 {
+    let bio = Bio::at(context.arg(0));
+    let disk = bio.device().disk();
+    // A volume's request is the bio as submitted, which completes after all of its parts.
+    if disk.queue().is_bio_based() {
+        return 0;
+    }
+    let Some(target) = filter::target(disk, bio) else { return 0 };
+    let parent = bio.private();
+    if follow(&context, bio, filter::is_followed(parent)) {
+        emit(Split { bio: bio.address(), parent }, target.device, Worth::Detail);
+    }
+    0
+}
+
+#[btf_tracepoint]
+fn block_rq_issue(context: BtfTracePointContext) -> i32 {
+    let request = Request::at(context.arg(0));
+    let Some(subject) = Subject::of(request) else { return 0 };
+    // The deadline is first set just after this tracepoint, so a request that has one was requeued.
+    if request.deadline() != 0 {
+        debug!(&context, "sector {} was issued again", request.sector());
+        return 0;
+    }
+    // The kernel strips these from the request when it turns them into separate flushes.
+    let durability = 1 << setting!(LAYOUT.fua_bit) | 1 << setting!(LAYOUT.preflush_bit);
+    let record = Issued {
+        request: request.address(),
+        bio: subject.bio,
+        sector: request.sector().wrapping_sub(subject.target.start_sector),
+        token: token(request),
+        bytes: request.bytes(),
+        opf: request.opf() | (subject.bio_flags & durability),
+        device: subject.target.device,
+        medium: request.queue().disk().sequence() as u16,
+        padding: 0,
+    };
+    emit(record, record.device, Worth::Request);
+    0
+}
+
+#[btf_tracepoint]
+fn block_rq_complete(context: BtfTracePointContext) -> i32 {
+    let request = Request::at(context.arg(0));
+    // Never issued: an empty request that only waited for a flush.
+    if request.deadline() == 0 {
+        return 0;
+    }
+    let Some(subject) = Subject::of(request) else { return 0 };
+    let record = Completed {
+        address: request.address(),
+        token: token(request),
+        status: context.arg(1),
+        remaining: request.bytes().saturating_sub(context.arg(2)),
+    };
+    emit(record, subject.target.device, Worth::Detail);
+    0
+}
+
+#[btf_tracepoint]
+fn block_bio_complete(context: BtfTracePointContext) -> i32 {
+    let (queue, bio) = (Queue::at(context.arg(0)), Bio::at(context.arg(1)));
+    if !queue.is_bio_based() || !filter::is_followed(bio.address()) {
+        return 0;
+    }
+    let Some(target) = filter::target(queue.disk(), bio) else { return 0 };
+    let record = Completed {
+        address: bio.address(),
+        token: bio.end_sector(),
+        status: bio.status().into(),
+        remaining: 0,
+    };
+    emit(record, target.device, Worth::Detail);
+    0
+}
+
+/// A request that passed the filter, and the bio that speaks for it.
+struct Subject {
+    target: Target,
+    bio: u64,
+    bio_flags: u32,
+}
+
+impl Subject {
+    #[inline(always)]
+    fn of(request: Request) -> Option<Self> {
+        let op = request.opf() & ((1 << setting!(LAYOUT.op_bits)) - 1);
+        if op == setting!(LAYOUT.op_driver_in) || op == setting!(LAYOUT.op_driver_out) {
+            None
+        } else if op == setting!(LAYOUT.op_flush) {
+            Self::through(request, request.flush_cause())
+        } else {
+            Self::through(request, request.first_bio())
+        }
+    }
+
+    #[inline(always)]
+    fn through(request: Request, bio: impl AnyBio) -> Option<Self> {
+        let target = filter::target(request.queue().disk(), bio)?;
+        filter::is_followed(bio.address()).then(|| Self {
+            target,
+            bio: bio.address(),
+            bio_flags: bio.flags(),
+        })
+    }
+}
+
+/// The time of allocation; or, where statistics are off and it has none, the end sector.
+#[inline(always)]
+fn token(request: Request) -> u64 {
+    match request.start_ns() {
+        0 => request.sector().wrapping_add((request.bytes() >> 9).into()),
+        start_ns => start_ns,
+    }
+}
+
+/// A kernel thread's own cgroup says nothing, but the bio's may name who dirtied the pages.
+#[inline(always)]
+fn responsible_cgroup(task: Task, bio: Bio) -> Option<Cgroup> {
+    if task.is_kernel_thread() {
+        let cgroup = bio.group().blkcg().cgroup();
+        cgroup.is_below_unified_root().then_some(cgroup)
+    } else {
+        Some(task.cgroups().unified())
+    }
+}
+
+/// Records whether `bio` is wanted, and passes that on.
+#[inline(always)]
+fn follow(context: &BtfTracePointContext, bio: Bio, wanted: bool) -> bool {
+    if let Err(error) = filter::set_followed(bio.address(), wanted) {
+        warn!(context, "the process filter lost track of a request: error {}", error);
+    }
+    wanted
+}
+
+/// Makes sure that `task` is the last one announced in this CPU's ring.
+#[inline(always)]
+fn announce(task: block::Task, device: u32, worth: Worth) -> bool {
+    let Some(last) = ANNOUNCED.get_ptr_mut(0) else { return false };
+    // SAFETY: the value is this CPU's, and the one program that uses it does not nest.
+    let last = unsafe { &mut *last };
+    let differs = (last.name[0] ^ task.name[0]) | (last.name[1] ^ task.name[1]) != 0;
+    if differs || last.tid != task.tid || last.pid != task.pid {
+        if !emit(task, device, worth) {
+            return false;
+        }
+        *last = task;
+    }
+    true
+}

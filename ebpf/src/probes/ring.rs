@@ -1,0 +1,111 @@
+//! The writing end of the per-CPU rings.
+
+use core::sync::atomic::AtomicU64;
+
+use aya_ebpf::{
+    bindings::{BPF_F_MMAPABLE, BPF_NOEXIST, BPF_RB_FORCE_WAKEUP},
+    helpers::{bpf_get_smp_processor_id, bpf_ktime_get_ns},
+    macros::map,
+    maps::{Array, PerCpuHashMap, RingBuf},
+};
+use iomold_ebpf::ring::{Cursors, Drops, Record, RingConfig, Slot, UNKNOWN_DEVICE};
+
+use crate::{atomic, setting};
+
+#[unsafe(no_mangle)]
+static RING: RingConfig = RingConfig { slots: 0, needs_barrier: 0 };
+
+// The agent sizes these two for the host's CPUs.
+#[map]
+static CURSORS: Array<Cursors> = Array::with_max_entries(1, BPF_F_MMAPABLE);
+#[map]
+static SLOTS: Array<Slot> = Array::with_max_entries(1, BPF_F_MMAPABLE);
+
+/// Carries no data: it wakes the agent each time a ring has advanced by a quarter.
+#[map]
+static DOORBELL: RingBuf = RingBuf::with_byte_size(4096, 0);
+
+#[map]
+static DROPS: PerCpuHashMap<u32, Drops> = PerCpuHashMap::with_max_entries(1024, 0);
+
+/// A claim fails only if an interrupt on this CPU made one in between.
+const CLAIM_ATTEMPTS: usize = 3;
+
+/// What goes missing with a record.
+#[derive(Clone, Copy)]
+pub enum Worth {
+    Request,
+    Detail,
+}
+
+/// Hands `record` to the agent, or counts it against `device` and returns false.
+#[inline(always)]
+pub fn emit<R: Record>(record: R, device: u32, worth: Worth) -> bool {
+    const { assert!(size_of::<R>() <= size_of::<[u64; 6]>() && align_of::<R>() <= 8) };
+
+    // SAFETY: the helper has no preconditions.
+    let cpu = unsafe { bpf_get_smp_processor_id() };
+    let slots = setting!(RING.slots);
+    let Some(cursors) = CURSORS.get(cpu) else { return false };
+    let Some((position, time_ns)) = claim(cursors, slots) else {
+        count_drop(device, worth);
+        atomic::increment(&cursors.dropped);
+        return false;
+    };
+    let index = position as u32 & (slots - 1);
+    let Some(slot) = SLOTS.get_ptr_mut(cpu * slots + index) else { return false };
+
+    // SAFETY: the claim makes the slot ours until it is stamped, and the record fits its body.
+    let stamp = unsafe {
+        (*slot).time_ns = time_ns;
+        (&raw mut (*slot).body).cast::<R>().write(record);
+        &(*slot).stamp
+    };
+    if setting!(RING.needs_barrier) == 0 {
+        atomic::store_in_program_order(stamp, Slot::stamp_for(position, R::KIND));
+    } else {
+        atomic::store_with_barrier(stamp, Slot::stamp_for(position, R::KIND));
+    }
+    if index & (slots / 4 - 1) == 0 {
+        // A full doorbell has already woken the agent.
+        let _ = DOORBELL.output::<u32>(cpu, BPF_RB_FORCE_WAKEUP.into());
+    }
+    true
+}
+
+/// Takes the next position and its time. Reading the clock inside the exchange keeps a ring in
+/// time order even when one probe interrupts another.
+#[inline(always)]
+fn claim(cursors: &Cursors, slots: u32) -> Option<(u64, u64)> {
+    for _ in 0..CLAIM_ATTEMPTS {
+        let head = atomic::load(&cursors.head);
+        // Signed: while this probe was interrupted, the tail may have passed the head it read.
+        if head.wrapping_sub(atomic::load(&cursors.tail)).cast_signed() >= i64::from(slots) {
+            return None;
+        }
+        // SAFETY: the helper has no preconditions.
+        let time_ns = unsafe { bpf_ktime_get_ns() };
+        if atomic::compare_exchange(&cursors.head, head, head + 1) == head {
+            return Some((head, time_ns));
+        }
+    }
+    None
+}
+
+#[inline(always)]
+fn count_drop(device: u32, worth: Worth) {
+    let drops = DROPS.get_ptr_mut(device).or_else(|| {
+        // If this fails, the agent's entry for unknown devices takes the count.
+        let _ = DROPS.insert(device, Drops::default(), BPF_NOEXIST.into());
+        DROPS.get_ptr_mut(device).or_else(|| DROPS.get_ptr_mut(UNKNOWN_DEVICE))
+    });
+    let Some(drops) = drops else { return };
+    // SAFETY: the value is this CPU's, is aligned, and is only ever changed atomically.
+    let counter = unsafe {
+        AtomicU64::from_ptr(match worth {
+            Worth::Request => &raw mut (*drops).requests,
+            Worth::Detail => &raw mut (*drops).details,
+        })
+    };
+    atomic::increment(counter);
+}

@@ -1,0 +1,75 @@
+//! One ring per CPU, in arrays that the agent maps into its memory.
+//!
+//! The kernel's own ring buffer takes a lock shared by all CPUs for every record. Here a CPU
+//! writes only to its own cache lines, and the agent restores the order from the timestamps.
+
+use core::sync::atomic::AtomicU64;
+
+use bytemuck::{Pod, Zeroable};
+
+/// The rings' shape.
+#[repr(C)]
+#[derive(Clone, Copy, Debug, Pod, Zeroable)]
+pub struct RingConfig {
+    /// Slots per CPU: a power of two, at least 4.
+    pub slots: u32,
+    /// Not zero on processors that may reorder stores, where publishing a slot needs a barrier.
+    pub needs_barrier: u32,
+}
+
+/// One CPU's positions in its ring. They only grow; position `p` is slot `p % slots`.
+#[repr(C)]
+#[derive(Debug)]
+pub struct Cursors {
+    /// The next position that a probe will claim.
+    pub head: AtomicU64,
+    /// Records that found the ring full. The `DROPS` map says whose they were.
+    pub dropped: AtomicU64,
+    _own_cache_line: [u64; 14],
+    /// The next position that the agent will read.
+    pub tail: AtomicU64,
+    _apart_from_next_cpu: [u64; 15],
+}
+
+/// One record, in one cache line.
+#[repr(C)]
+#[derive(Debug)]
+pub struct Slot {
+    /// Set from [`Slot::stamp_for`] once the rest is written.
+    pub stamp: AtomicU64,
+    /// `CLOCK_MONOTONIC`. It never falls within one ring.
+    pub time_ns: u64,
+    /// The record, at the start.
+    pub body: [u64; 6],
+}
+
+impl Slot {
+    /// The stamp that marks `position` as holding a record of `kind`.
+    pub const fn stamp_for(position: u64, kind: u8) -> u64 {
+        (position + 1) << 8 | kind as u64
+    }
+
+    /// The kind in `stamp`, unless that is left over from before `position`.
+    pub fn kind_in(stamp: u64, position: u64) -> Option<u8> {
+        (stamp == Self::stamp_for(position, stamp as u8)).then_some(stamp as u8)
+    }
+}
+
+/// Something that fits in a [`Slot`].
+pub trait Record: Pod {
+    /// Tells it from the other records.
+    const KIND: u8;
+}
+
+/// What one device lost to full rings, per CPU.
+#[repr(C)]
+#[derive(Clone, Copy, Debug, Default, PartialEq, Eq, Pod, Zeroable)]
+pub struct Drops {
+    /// Records that stood for a whole request.
+    pub requests: u64,
+    /// Records that held only a request's submitter, queue time or completion.
+    pub details: u64,
+}
+
+/// Takes the drops of devices that no longer fit in the `DROPS` map. No device has this number.
+pub const UNKNOWN_DEVICE: u32 = 0;

@@ -1,0 +1,162 @@
+//! Exact LRU stack distances, in close to constant time.
+//!
+//! Each access takes the next tick of a clock, and a page's earlier tick becomes a hole. The
+//! distinct pages touched since a tick are the later ticks less the later holes.
+
+use foldhash::HashMap;
+
+#[derive(Debug)]
+pub(super) struct LruStack {
+    last_tick: HashMap<u64, u32>,
+    holes: Holes,
+    clock: u32,
+    mark: u32,
+}
+
+impl LruStack {
+    pub(super) fn new() -> Self {
+        Self { last_tick: HashMap::default(), holes: Holes::with_room(0), clock: 0, mark: 0 }
+    }
+
+    pub(super) fn len(&self) -> usize {
+        self.last_tick.len()
+    }
+
+    /// Puts `page` on top. Returns how many pages were above it, unless it is new.
+    #[inline]
+    pub(super) fn touch(&mut self, page: u64) -> Option<u32> {
+        if self.clock == self.holes.room() {
+            self.renumber();
+        }
+        let previous = self.last_tick.insert(page, self.clock);
+        let depth = previous.map(|tick| {
+            self.holes.insert(tick);
+            self.pages_since(tick)
+        });
+        self.clock += 1;
+        depth
+    }
+
+    /// Forgets the pages that fail `keep`.
+    pub(super) fn retain(&mut self, keep: impl Fn(u64) -> bool) {
+        // A new table, because one with tombstones would grow sooner.
+        let (kept, dropped): (Vec<_>, Vec<_>) =
+            self.last_tick.drain().partition(|(page, _)| keep(*page));
+        dropped.into_iter().for_each(|(_, tick)| self.holes.insert(tick));
+        self.last_tick = kept.into_iter().collect();
+        self.renumber();
+    }
+
+    /// Counts the distinct pages touched since the last call.
+    pub(super) fn take_recent(&mut self) -> u32 {
+        let mark = std::mem::replace(&mut self.mark, self.clock);
+        self.pages_since(mark)
+    }
+
+    #[inline]
+    fn pages_since(&self, tick: u32) -> u32 {
+        self.clock - tick - self.holes.count_from(tick)
+    }
+
+    /// Closes the holes, which keeps the clock in proportion to the pages.
+    #[cold]
+    fn renumber(&mut self) {
+        let closed = self.holes.closed_up();
+        self.last_tick.values_mut().for_each(|tick| *tick = closed(*tick));
+        self.mark = closed(self.mark);
+        drop(closed);
+        self.clock = self.len() as u32;
+        self.holes = Holes::with_room(self.clock * 4);
+    }
+}
+
+/// A set of ticks, with running totals at two levels that are short enough to add up by vector.
+#[derive(Debug)]
+struct Holes {
+    words: Vec<u64>,
+    per_word: Vec<u8>,
+    per_block: Vec<u32>,
+}
+
+impl Holes {
+    const WORDS_PER_BLOCK: usize = 64;
+
+    fn with_room(ticks: u32) -> Self {
+        let blocks = ticks as usize / (64 * Self::WORDS_PER_BLOCK) + 1;
+        let words = blocks * Self::WORDS_PER_BLOCK;
+        Self { words: vec![0; words], per_word: vec![0; words], per_block: vec![0; blocks] }
+    }
+
+    /// The last tick is left out, so that the clock itself can always be looked up.
+    fn room(&self) -> u32 {
+        self.words.len() as u32 * 64 - 1
+    }
+
+    #[inline]
+    fn insert(&mut self, tick: u32) {
+        let word = tick as usize / 64;
+        self.words[word] |= 1 << (tick % 64);
+        self.per_word[word] += 1;
+        self.per_block[word / Self::WORDS_PER_BLOCK] += 1;
+    }
+
+    #[inline]
+    fn count_from(&self, tick: u32) -> u32 {
+        let word = tick as usize / 64;
+        let next_block = word / Self::WORDS_PER_BLOCK + 1;
+        let rest_of_block = &self.per_word[word + 1..next_block * Self::WORDS_PER_BLOCK];
+        (self.words[word] >> (tick % 64)).count_ones()
+            + u32::from(rest_of_block.iter().copied().map(u16::from).sum::<u16>())
+            + self.per_block[next_block..].iter().sum::<u32>()
+    }
+
+    /// Maps a tick to what it would be without the holes before it.
+    fn closed_up(&self) -> impl Fn(u32) -> u32 {
+        let running_total = |total: &mut u32, count: &u8| {
+            Some(std::mem::replace(total, *total + u32::from(*count)))
+        };
+        let before_word: Vec<u32> = self.per_word.iter().scan(0, running_total).collect();
+        move |tick| {
+            let word = tick as usize / 64;
+            tick - before_word[word] - (self.words[word] & ((1 << (tick % 64)) - 1)).count_ones()
+        }
+    }
+}
+
+#[cfg(test)]
+mod tests {
+    use proptest::{collection::vec, prelude::*, test_runner::RngSeed};
+
+    use super::*;
+
+    proptest! {
+        #![proptest_config(ProptestConfig {
+            cases: 24,
+            rng_seed: RngSeed::Fixed(1),
+            failure_persistence: None,
+            ..ProptestConfig::default()
+        })]
+
+        #[test]
+        fn agrees_with_a_plain_list(pages in vec(prop_oneof![0..8u64, 0..1500u64], 0..20_000)) {
+            let (mut stack, mut list) = (LruStack::new(), Vec::new());
+            let mut recent = std::collections::HashSet::new();
+            for (step, page) in pages.into_iter().enumerate() {
+                let depth = list.iter().rev().position(|other| *other == page);
+                list.retain(|other| *other != page);
+                list.push(page);
+                recent.insert(page);
+                prop_assert_eq!(stack.touch(page), depth.map(|depth| depth as u32));
+
+                if step % 7001 == 7000 {
+                    stack.retain(|page| page % 3 != 0);
+                    list.retain(|page| page % 3 != 0);
+                    recent.retain(|page| page % 3 != 0);
+                }
+                if step % 5003 == 5002 {
+                    prop_assert_eq!(stack.take_recent() as usize, recent.drain().count());
+                }
+            }
+        }
+    }
+}

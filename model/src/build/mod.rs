@@ -1,0 +1,149 @@
+//! Builds a model in one pass over the events, in bounded memory.
+
+mod block;
+mod cells;
+mod features;
+mod lru;
+mod phases;
+mod processes;
+mod reuse;
+mod scale;
+mod timeline;
+
+use iomold_trace::{Batch, Setting, StreamId};
+
+use self::block::BlockBuilder;
+use crate::{Model, StreamModel, Workload};
+
+/// Turns batches of events into models, one for each stretch of time.
+#[derive(Debug)]
+pub struct Builder {
+    origin_unix_ns: Option<i64>,
+    start_ns: u64,
+    streams: Vec<StreamState>,
+    /// How many of the streams have a builder.
+    active: usize,
+    skipped_probe_runs: u64,
+}
+
+#[derive(Debug, Default)]
+struct StreamState {
+    name: String,
+    setting: Setting,
+    /// Belongs in the model being built.
+    is_present: bool,
+    /// Outlives a seal, for its history of addresses, unless the stream has gone idle.
+    builder: Option<Box<BlockBuilder>>,
+}
+
+/// One stream's share of the memory, which shrinks as streams are added.
+#[derive(Clone, Copy, Debug)]
+struct Budget {
+    pages: usize,
+    cells_per_phase: usize,
+    windows: usize,
+}
+
+impl Budget {
+    fn shared_by(streams: usize) -> Self {
+        let share = |total: usize, least: usize, most: usize| (total / streams).clamp(least, most);
+        Self {
+            // Seven eighths of a power of two fills a hash table exactly.
+            pages: share(4 * 57_344, 896, 57_344),
+            cells_per_phase: share(8 * 4096, 64, 4096),
+            windows: share(4 * 65_536, 256, 65_536),
+        }
+    }
+}
+
+impl Builder {
+    /// A builder for a source whose time zero is `origin_unix_ns` on the wall clock.
+    pub fn new(origin_unix_ns: Option<i64>) -> Self {
+        Self { origin_unix_ns, start_ns: 0, streams: Vec::new(), active: 0, skipped_probe_runs: 0 }
+    }
+
+    /// Adds the next batch.
+    pub fn push(&mut self, batch: &Batch) {
+        for stream in &batch.streams {
+            let state = self.state(stream.id);
+            state.name.clone_from(&stream.name);
+            state.setting.clone_from(&stream.setting);
+            self.builder(stream.id);
+        }
+        let start_ns = self.start_ns;
+        for run in batch.requests.chunk_by(|a, b| a.stream == b.stream) {
+            self.builder(run[0].stream).add(run, start_ns);
+        }
+        for completion in &batch.late_completions {
+            self.builder(completion.stream).complete_late(completion);
+        }
+        for loss in &batch.losses {
+            let time_ns = loss.time_ns.min(batch.until_ns.saturating_sub(1));
+            self.builder(loss.stream).lose(loss, time_ns.saturating_sub(start_ns));
+        }
+        self.skipped_probe_runs += batch.skipped_probe_runs;
+    }
+
+    /// Ends the model at `end_ns` and starts the next one there. Jumps and reuse distances go on
+    /// being measured against the earlier requests.
+    pub fn seal(&mut self, end_ns: u64) -> Model {
+        let mut streams = Vec::new();
+        for state in &mut self.streams {
+            if !std::mem::take(&mut state.is_present) {
+                self.active -= usize::from(state.builder.take().is_some());
+            }
+            if let Some(builder) = &mut state.builder {
+                let (workload, losses) = builder.seal();
+                streams.push(StreamModel {
+                    name: state.name.clone(),
+                    setting: state.setting.clone(),
+                    lost: losses.requests,
+                    lost_details: losses.details,
+                    workload: Workload::Block(workload),
+                });
+            }
+        }
+        streams.sort_by(|a, b| a.name.cmp(&b.name));
+        let start_ns = std::mem::replace(&mut self.start_ns, end_ns);
+        Model {
+            generator: concat!("iomold ", env!("CARGO_PKG_VERSION")).to_owned(),
+            start_unix_ns: self
+                .origin_unix_ns
+                .and_then(|origin| origin.checked_add_unsigned(start_ns)),
+            duration_ns: end_ns.saturating_sub(start_ns),
+            streams,
+            skipped_probe_runs: std::mem::take(&mut self.skipped_probe_runs),
+        }
+    }
+
+    fn state(&mut self, id: StreamId) -> &mut StreamState {
+        if self.streams.len() <= id.index() {
+            self.streams.resize_with(id.index() + 1, StreamState::default);
+        }
+        &mut self.streams[id.index()]
+    }
+
+    fn builder(&mut self, id: StreamId) -> &mut BlockBuilder {
+        if self.state(id).builder.is_none() {
+            self.active += 1;
+            if self.active.is_power_of_two() {
+                let budget = Budget::shared_by(self.active);
+                let builders = self.streams.iter_mut().filter_map(|state| state.builder.as_mut());
+                builders.for_each(|builder| builder.limit_to(budget));
+            }
+        }
+        let active = self.active;
+        let state = self.state(id);
+        state.is_present = true;
+        state.builder.get_or_insert_with(|| Box::new(BlockBuilder::new(Budget::shared_by(active))))
+    }
+}
+
+/// A fixed, one-to-one hash (the `SplitMix64` step), so that sampling is the same in every run.
+#[inline]
+fn scramble(value: u64) -> u64 {
+    let mut bits = value.wrapping_add(0x9e37_79b9_7f4a_7c15);
+    bits = (bits ^ (bits >> 30)).wrapping_mul(0xbf58_476d_1ce4_e5b9);
+    bits = (bits ^ (bits >> 27)).wrapping_mul(0x94d0_49bb_1331_11eb);
+    bits ^ (bits >> 31)
+}

@@ -1,0 +1,121 @@
+//! Reuse distance and working set in bounded memory.
+//!
+//! Every page is followed while they all fit. Each time they no longer do, half are dropped by a
+//! hash of their address, and distances among the rest are scaled up (SHARDS).
+
+use iomold_trace::{BlockOp, BlockRequest};
+
+use super::lru::LruStack;
+use crate::{Locality, distribution::Recorder};
+
+const PAGE: u64 = 4096;
+
+#[derive(Debug)]
+pub(super) struct Reuse {
+    stack: LruStack,
+    page_budget: usize,
+    /// One page in this many is followed: a power of two.
+    sampling: u64,
+    /// The last distance measured for each kind of request. It stands in for those of its kind
+    /// that touch no followed page, and is a fair draw because the hash picks pages blindly.
+    last_measured: [Option<u64>; 128],
+    totals: Totals,
+}
+
+/// What starts afresh with each model.
+#[derive(Debug)]
+struct Totals {
+    lowest_offset: u64,
+    end_offset: u64,
+    cold_pages: u64,
+    reuse_pages: Recorder,
+}
+
+impl Totals {
+    fn new() -> Self {
+        let reuse_pages = Recorder::with_significant_digits(1);
+        Self { lowest_offset: u64::MAX, end_offset: 0, cold_pages: 0, reuse_pages }
+    }
+}
+
+impl Reuse {
+    pub(super) fn new(page_budget: usize) -> Self {
+        Self {
+            stack: LruStack::new(),
+            page_budget,
+            sampling: 1,
+            last_measured: [None; _],
+            totals: Totals::new(),
+        }
+    }
+
+    pub(super) fn limit_to(&mut self, page_budget: usize) {
+        self.page_budget = page_budget;
+        while self.stack.len() >= page_budget {
+            self.halve_sample();
+        }
+    }
+
+    /// Touches the pages of a request that is not empty. Returns the reuse distance in bytes of
+    /// the followed page nearest its middle, unless that is cold.
+    #[inline]
+    pub(super) fn distance(&mut self, request: &BlockRequest, is_sequential: bool) -> Option<u64> {
+        let end_offset = request.offset.saturating_add(request.size.into());
+        self.totals.lowest_offset = self.totals.lowest_offset.min(request.offset);
+        self.totals.end_offset = self.totals.end_offset.max(end_offset);
+
+        let kind = request.size.ilog2() as usize * 4
+            + usize::from(request.op == BlockOp::Write) * 2
+            + usize::from(is_sequential);
+        let pages = request.offset / PAGE..end_offset.div_ceil(PAGE);
+        let middle = pages.start.midpoint(pages.end);
+        let mut nearest = u64::MAX;
+        for page in pages {
+            if is_followed(page, self.sampling) {
+                let distance = self.touch(page);
+                if page.abs_diff(middle) < nearest {
+                    nearest = page.abs_diff(middle);
+                    self.last_measured[kind] = distance.map(|pages| pages.saturating_mul(PAGE));
+                }
+            }
+        }
+        self.last_measured[kind]
+    }
+
+    #[inline]
+    fn touch(&mut self, page: u64) -> Option<u64> {
+        let distance = self.stack.touch(page).map(|depth| u64::from(depth) * self.sampling);
+        if let Some(distance) = distance {
+            self.totals.reuse_pages.record(distance, self.sampling);
+        } else {
+            self.totals.cold_pages += self.sampling;
+            self.limit_to(self.page_budget);
+        }
+        distance
+    }
+
+    #[cold]
+    fn halve_sample(&mut self) {
+        self.sampling *= 2;
+        let sampling = self.sampling;
+        self.stack.retain(|page| is_followed(page, sampling));
+    }
+
+    /// The figures since the last seal, if anything was touched.
+    pub(super) fn seal(&mut self) -> Option<Locality> {
+        let totals = std::mem::replace(&mut self.totals, Totals::new());
+        let pages = u64::from(self.stack.take_recent()) * self.sampling;
+        (totals.end_offset > 0).then(|| Locality {
+            offsets: totals.lowest_offset..totals.end_offset,
+            working_set_bytes: pages.saturating_mul(PAGE),
+            sampling: self.sampling,
+            cold_pages: totals.cold_pages,
+            reuse_pages: totals.reuse_pages.finish(),
+        })
+    }
+}
+
+#[inline]
+fn is_followed(page: u64, sampling: u64) -> bool {
+    super::scramble(page) & (sampling - 1) == 0
+}

@@ -1,0 +1,11 @@
+//! Generates the message types. protox stands in for `protoc`, so there is nothing to install.
+
+fn main() -> Result<(), Box<dyn std::error::Error>> {
+    println!("cargo::rerun-if-changed=iomold");
+    let files = protox::compile(["iomold/v1/model.proto"], ["."])?;
+    let mut config = prost_build::Config::new();
+    for message in ["Setting", "Host", "Device", "FileSystem"] {
+        config.type_attribute(format!(".iomold.v1.{message}"), "#[derive(serde::Serialize)]");
+    }
+    Ok(config.compile_fds(files)?)
+}

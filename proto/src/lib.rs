@@ -1,0 +1,7 @@
+//! Code generated from the schemas in `proto/iomold`.
+
+/// The package `iomold.v1`. Fields may be added to it, but never renumbered or given new meanings.
+#[expect(missing_docs, clippy::pedantic, reason = "generated code")]
+pub mod v1 {
+    include!(concat!(env!("OUT_DIR"), "/iomold.v1.rs"));
+}

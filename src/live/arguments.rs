@@ -1,0 +1,56 @@
+use std::{path::PathBuf, time::Duration};
+
+use bytesize::ByteSize;
+use iomold_agent::Options;
+
+#[derive(clap::Args)]
+#[command(next_help_heading = "Capture")]
+pub(crate) struct CaptureArguments {
+    /// Stop after this long, such as 30s or 2h
+    #[arg(long, value_parser = parse_duration)]
+    pub(crate) duration: Option<Duration>,
+
+    /// What to capture
+    #[arg(long, value_delimiter = ',', default_value = "block")]
+    layer: Vec<Layer>,
+
+    /// Only this disk (with its partitions), partition or volume; may be repeated [default: all]
+    #[arg(long, value_name = "PATH")]
+    device: Vec<PathBuf>,
+
+    /// Only what this process submits, without its children; may be repeated
+    #[arg(long, value_name = "N", value_delimiter = ',')]
+    pid: Vec<u32>,
+
+    /// Only what this version 2 cgroup and those below it submit; may be repeated
+    #[arg(long, value_name = "PATH")]
+    cgroup: Vec<PathBuf>,
+
+    /// Kernel buffer for each CPU [default: 16MiB divided among the CPUs, at least 1MiB each]
+    #[arg(long, value_name = "SIZE")]
+    buffer_size: Option<ByteSize>,
+}
+
+#[derive(Clone, Copy, clap::ValueEnum)]
+enum Layer {
+    Block,
+}
+
+impl CaptureArguments {
+    pub(super) fn options(&self) -> Options {
+        let mut options = Options::default();
+        options.devices.clone_from(&self.device);
+        options.pids.clone_from(&self.pid);
+        options.cgroups.clone_from(&self.cgroup);
+        options.buffer_bytes = self.buffer_size.map(|size| size.as_u64());
+        options
+    }
+}
+
+pub(crate) fn parse_duration(text: &str) -> Result<Duration, String> {
+    match humantime::parse_duration(text) {
+        Ok(Duration::ZERO) => Err("it must be more than zero".to_owned()),
+        Ok(duration) => Ok(duration),
+        Err(_) => Err("write a number and a unit, such as 500ms, 30s, 5m or 2h".to_owned()),
+    }
+}

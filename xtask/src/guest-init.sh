@@ -1,0 +1,28 @@
+#!/busybox sh
+# A test guest's first process. See guest.rs.
+/busybox mkdir -p /bin /host
+/busybox --install -s /bin
+export PATH=/bin
+for module in /modules/*; do insmod "$module"; done
+
+mount -t 9p -o trans=virtio,version=9p2000.L,cache=loose,msize=512000,ro host /host
+mount -t proc proc /host/proc
+mount -t sysfs sysfs /host/sys
+mount -t cgroup2 cgroup2 /host/sys/fs/cgroup
+mount -t devtmpfs devtmpfs /host/dev
+mkdir /host/dev/shm /host/dev/pts
+mount -t tmpfs tmpfs /host/dev/shm
+mount -t devpts devpts /host/dev/pts
+mount -t tmpfs tmpfs /host/run
+
+# `modprobe` and the kernel's own requests for modules are to find the guest's, not the host's.
+export MODPROBE_OPTIONS="-d $(cat /kernel)"
+printf '#!/bin/sh\nexport MODPROBE_OPTIONS="-d $(cat /kernel)"\nexec chroot /host /sbin/modprobe "$@"\n' > /modprobe
+chmod +x /modprobe
+echo /modprobe > /host/proc/sys/kernel/modprobe
+chroot /host /sbin/modprobe loop
+
+PATH=/usr/sbin:/usr/bin:/sbin:/bin TMPDIR=/dev/shm CI=true \
+    /busybox chroot /host "$(cat /tests)" --include-ignored --test-threads=1 --color=never "$(cat /filter)"
+echo "guest tests exited with $?"
+poweroff -f

@@ -1,0 +1,127 @@
+//! Runs the capture tests in QEMU, on kernels and drivers that the host may lack.
+//!
+//! A guest boots a small initramfs, mounts the host's root read-only over 9p, and runs the test
+//! binary from there. It has no network and no disk, and is emulated, so it needs no privilege.
+
+use std::path::{Path, PathBuf};
+
+use anyhow::{Context, Result, bail, ensure};
+use xshell::{Shell, cmd};
+
+use crate::{debian, run};
+
+/// Debian's names for its current 6.1 and 6.12 kernels.
+const KERNELS: [&str; 2] = ["linux-image-amd64", "linux-image-6.12-amd64"];
+const EMULATOR: &[&str] =
+    &["qemu-system-x86", "qemu-system-common", "qemu-system-data", "seabios", "busybox-static"];
+const TOOLS: &[(&str, &str)] = &[("depmod", "kmod"), ("dmsetup", "dmsetup"), ("xz", "xz-utils")];
+const BOOT_MODULES: [&str; 3] = ["virtio_pci", "9pnet_virtio", "9p"];
+const PASSED: &str = "guest tests exited with 0";
+
+pub(crate) fn run_tests(shell: &Shell, filter: Option<&str>) -> Result<()> {
+    let home = shell.create_dir("target/guests")?;
+    let is_ready = KERNELS.iter().all(|kernel| home.join(kernel).exists());
+    if !is_ready && !debian::offers(shell, KERNELS[1])? {
+        let reason = "they need Debian 12's packages for x86-64";
+        ensure!(std::env::var_os("CI").is_none(), "cannot run the guest tests: {reason}");
+        eprintln!("skipped the guest tests: {reason}");
+        return Ok(());
+    }
+    debian::provide(shell, run::TEST_TOOLS)?;
+    debian::provide(shell, TOOLS)?;
+    let emulator = home.join("emulator");
+    if !emulator.exists() {
+        // Installing QEMU itself could replace packages that the machine relies on.
+        debian::install_libraries_of(shell, EMULATOR[0])?;
+        debian::unpack(shell, EMULATOR, &emulator)?;
+    }
+
+    let tests =
+        run::built(cmd!(shell, "cargo test --workspace --no-run --test capture"), "capture")?;
+    for package in KERNELS {
+        let kernel = Kernel::unpack(shell, package, home.join(package))?;
+        let initramfs = kernel.initramfs(shell, &emulator, &tests, filter)?;
+        eprintln!("booting Linux {}", kernel.release);
+        let console = kernel.boot(shell, &emulator, &initramfs)?;
+        println!("{console}");
+        if !console.contains(PASSED) {
+            bail!("the tests failed on Linux {}", kernel.release);
+        }
+    }
+    Ok(())
+}
+
+struct Kernel {
+    root: PathBuf,
+    release: String,
+}
+
+impl Kernel {
+    fn unpack(shell: &Shell, package: &str, root: PathBuf) -> Result<Self> {
+        if !root.exists() {
+            debian::unpack(shell, &[&debian::dependency(shell, package, "linux-image-")?], &root)?;
+        }
+        let modules = shell.read_dir(root.join("lib/modules"))?.pop();
+        let modules = modules.with_context(|| format!("{package} has no modules"))?;
+        let release = modules.file_name().unwrap_or_default().to_string_lossy().into_owned();
+        if !modules.join("modules.dep").exists() {
+            cmd!(shell, "/sbin/depmod --basedir {root} {release}").quiet().run()?;
+        }
+        Ok(Self { root, release })
+    }
+
+    fn initramfs(
+        &self,
+        shell: &Shell,
+        emulator: &Path,
+        tests: &Path,
+        filter: Option<&str>,
+    ) -> Result<PathBuf> {
+        let Self { root, release } = self;
+        let tree = shell.create_temp_dir()?;
+        let _inside = shell.push_dir(tree.path());
+        let busybox = emulator.join("bin/busybox");
+        shell.copy_file(&busybox, "busybox")?;
+
+        let plan = cmd!(shell, "/sbin/modprobe --all --show-depends -d {root} -S {release}");
+        let plan = plan.args(BOOT_MODULES).read()?;
+        let mut modules: Vec<&str> = Vec::new();
+        for module in plan.lines().filter_map(|line| line.strip_prefix("insmod ")).map(str::trim) {
+            if !modules.contains(&module) {
+                let content = cmd!(shell, "xz -dcf {module}").output()?.stdout;
+                shell.write_file(format!("modules/{:02}.ko", modules.len()), content)?;
+                modules.push(module);
+            }
+        }
+
+        // Settings go in as files, so that the script never has to quote them.
+        shell.write_file("kernel", root.as_os_str().as_encoded_bytes())?;
+        shell.write_file("tests", tests.as_os_str().as_encoded_bytes())?;
+        shell.write_file("filter", filter.unwrap_or_default())?;
+        shell.write_file("init", include_str!("guest-init.sh"))?;
+        cmd!(shell, "chmod +x init").quiet().run()?;
+
+        let names = cmd!(shell, "find .").read()?;
+        let archive = cmd!(shell, "{busybox} cpio -o -H newc").stdin(names).output()?.stdout;
+        let path = root.join("initramfs");
+        shell.write_file(&path, archive)?;
+        Ok(path)
+    }
+
+    /// Returns what the guest printed.
+    fn boot(&self, shell: &Shell, emulator: &Path, initramfs: &Path) -> Result<String> {
+        let Self { root, release } = self;
+        let console = cmd!(
+            shell,
+            "timeout 900 {emulator}/usr/bin/qemu-system-x86_64
+                -L {emulator}/usr/share/qemu -L {emulator}/usr/share/seabios
+                -accel tcg -cpu max -smp 2 -m 3G -nodefaults -no-reboot
+                -display none -nic none -serial stdio
+                -kernel {root}/boot/vmlinuz-{release} -initrd {initramfs}
+                -append 'console=ttyS0 loglevel=1 panic=-1 mitigations=off'
+                -virtfs local,path=/,mount_tag=host,security_model=none,readonly=on,multidevs=remap"
+        );
+        let modules = emulator.join("usr/lib/x86_64-linux-gnu/qemu");
+        Ok(console.env("QEMU_MODULE_DIR", modules).stdin("").ignore_status().read()?)
+    }
+}

@@ -1,0 +1,55 @@
+//! The project's chores: `cargo xtask --help` lists them.
+
+mod bench;
+mod debian;
+mod guest;
+mod probes;
+mod run;
+mod toolchain;
+
+use std::{ffi::OsString, path::Path};
+
+use anyhow::{Context, Result};
+use clap::Parser;
+use xshell::Shell;
+
+/// Builds, runs, tests and measures iomold.
+#[derive(Parser)]
+#[command(bin_name = "cargo xtask")]
+enum Chore {
+    /// Build iomold, then run `iomold agent` as root with the given arguments
+    #[command(disable_help_flag = true)]
+    RunAgent {
+        #[arg(allow_hyphen_values = true)]
+        arguments: Vec<OsString>,
+    },
+    /// Install what the tests need and run them all, on this kernel and in guests
+    Test,
+    /// Run the capture tests in QEMU guests, on Debian's kernels
+    TestVm {
+        /// Run only the tests whose names contain this
+        filter: Option<String>,
+    },
+    /// Set up the BPF toolchain and rebuild the committed probes
+    BuildEbpf {
+        /// Only compile them, and fail if the committed object is older than their source
+        #[arg(long)]
+        check: bool,
+    },
+    /// Measure speed, cost and memory
+    Bench(bench::Arguments),
+}
+
+fn main() -> Result<()> {
+    let shell = Shell::new()?;
+    let root = Path::new(env!("CARGO_MANIFEST_DIR")).parent().context("xtask has no parent")?;
+    shell.change_dir(root);
+    match Chore::parse() {
+        Chore::RunAgent { arguments } => run::agent(&shell, &arguments),
+        Chore::Test => run::tests(&shell),
+        Chore::TestVm { filter } => guest::run_tests(&shell, filter.as_deref()),
+        Chore::BuildEbpf { check: false } => probes::rebuild(&shell),
+        Chore::BuildEbpf { check: true } => probes::check(&shell),
+        Chore::Bench(arguments) => bench::run(&shell, &arguments),
+    }
+}

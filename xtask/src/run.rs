@@ -1,0 +1,62 @@
+//! Building as the user and running as root.
+
+use std::{
+    ffi::{OsStr, OsString},
+    os::unix::process::CommandExt,
+    path::PathBuf,
+    process::Command,
+};
+
+use anyhow::{Context, Result};
+use xshell::{Cmd, Shell, cmd};
+
+use crate::{debian, guest};
+
+/// The programs that the tests run, with Debian's packages for them.
+pub(crate) const TEST_TOOLS: &[(&str, &str)] = &[
+    ("fio", "fio"),
+    ("losetup", "mount"),
+    ("mkfs.ext4", "e2fsprogs"),
+    ("mkfs.xfs", "xfsprogs"),
+    ("blkdiscard", "util-linux"),
+    ("script", "bsdutils"),
+];
+
+pub(crate) fn is_root() -> bool {
+    rustix::process::geteuid().is_root()
+}
+
+pub(crate) fn as_root(shell: &Shell, program: impl AsRef<OsStr>) -> Cmd<'_> {
+    if is_root() { shell.cmd(program.as_ref()) } else { shell.cmd("sudo").arg(program) }
+}
+
+/// Runs a cargo command that compiles, and returns the executable it made for `target`.
+pub(crate) fn built(cargo: Cmd<'_>, target: &str) -> Result<PathBuf> {
+    let messages = cargo.arg("--message-format=json-render-diagnostics").read()?;
+    let executable = |line: &str| {
+        let message: serde_json::Value = serde_json::from_str(line).ok()?;
+        let path = message["executable"].as_str()?;
+        (message["target"]["name"] == target).then(|| PathBuf::from(path))
+    };
+    messages.lines().find_map(executable).with_context(|| format!("cargo built no {target}"))
+}
+
+pub(crate) fn release_binary(shell: &Shell) -> Result<PathBuf> {
+    built(cmd!(shell, "cargo build --release --package iomold"), "iomold")
+}
+
+pub(crate) fn agent(shell: &Shell, arguments: &[OsString]) -> Result<()> {
+    let mut agent: Command = as_root(shell, release_binary(shell)?).arg("agent").into();
+    // Taking this process's place lets signals reach the agent directly.
+    let error = agent.args(arguments).current_dir(std::env::current_dir()?).exec();
+    Err(error).context("cannot start the agent; it needs root, so install sudo or run as root")
+}
+
+pub(crate) fn tests(shell: &Shell) -> Result<()> {
+    debian::provide(shell, TEST_TOOLS)?;
+    let runner = "--config=target.'cfg(all())'.runner=['sudo', '--preserve-env=CI']";
+    cmd!(shell, "cargo test --workspace --no-fail-fast")
+        .args((!is_root()).then_some(runner))
+        .run()?;
+    guest::run_tests(shell, None)
+}
