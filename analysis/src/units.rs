@@ -26,7 +26,7 @@ pub fn bytes(value: u64) -> String {
 /// `850 ns`, `12.5 ms`, `3 min`.
 pub fn duration(nanoseconds: u64) -> String {
     let steps = [(1e3, "µs"), (1e3, "ms"), (1e3, "s"), (60.0, "min"), (60.0, "h"), (24.0, "d")];
-    scaled(nanoseconds, "ns", steps)
+    scaled(nanoseconds, if nanoseconds == 0 { "s" } else { "ns" }, steps)
 }
 
 /// `62%`. It says `0%` or `100%` only when that is exact.

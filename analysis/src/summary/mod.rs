@@ -96,7 +96,7 @@ struct WorkingSet {
     reused_share: f64,
 }
 
-/// The window with the most requests.
+/// The window with the highest rate of requests.
 #[derive(Debug, Serialize)]
 struct Peak {
     start_ns: u64,
@@ -218,15 +218,20 @@ fn working_set(block: &BlockWorkload) -> Option<WorkingSet> {
 }
 
 fn peak(block: &BlockWorkload, duration_ns: u64) -> Option<Peak> {
-    let window = block.timeline.windows.iter().rev().max_by_key(|window| window.total().count)?;
-    let start_ns = window.index * block.timeline.window_ns;
-    let moved = block.ops.keys().filter(|op| op.moves_data()).map(|op| window.load(*op));
-    Some(Peak {
-        start_ns,
-        duration_ns: block.timeline.window_ns.min(duration_ns.saturating_sub(start_ns)),
-        count: window.total().count,
-        bytes: moved.sum::<Load>().bytes,
-    })
+    let window_ns = block.timeline.window_ns;
+    let windows = block.timeline.windows.iter().rev().map(|window| {
+        let start_ns = window.index * window_ns;
+        let moved = block.ops.keys().filter(|op| op.moves_data()).map(|op| window.load(*op));
+        Peak {
+            start_ns,
+            duration_ns: window_ns.min(duration_ns.saturating_sub(start_ns)),
+            count: window.total().count,
+            bytes: moved.sum::<Load>().bytes,
+        }
+    });
+    // The last window may be so short that a single request would make it the peak.
+    let rate = |peak: &Peak| share(peak.count, peak.duration_ns.max(window_ns / 10));
+    windows.max_by(|a, b| rate(a).total_cmp(&rate(b)))
 }
 
 /// The requests that have a value along `dimension`, by bucket.

@@ -49,6 +49,7 @@ impl fmt::Display for Stream {
                 ("in flight", self.median_depth.as_ref().map(depth)),
                 ("working set", self.working_set()),
                 ("peak", self.peak()),
+                ("phases", (self.phases > 1).then(|| self.phases.to_string())),
                 ("processes", self.processes()),
                 ("lost", Some(self.losses())),
             ],
@@ -141,16 +142,11 @@ impl Stream {
             .as_ref()
             .filter(|peak| peak.count > 0 && peak.duration_ns < self.duration_ns)?;
         Some(format!(
-            "{} IOPS and {}/s, for {} starting {}; {} in all",
+            "{} IOPS and {}/s, from {} to {}",
             rate(per_second(peak.count, peak.duration_ns)?),
             bytes(per_second(peak.bytes, peak.duration_ns)? as u64),
-            duration(peak.duration_ns),
-            if peak.start_ns == 0 {
-                "at once".to_owned()
-            } else {
-                format!("after {}", duration(peak.start_ns))
-            },
-            counted(self.phases as u64, "phase", "phases"),
+            duration(peak.start_ns),
+            duration(peak.start_ns + peak.duration_ns),
         ))
     }
 

@@ -1,0 +1,107 @@
+//! Behaviour that loop devices never show: requeues, partial completions, FUA and long queues.
+
+use std::{
+    fs,
+    os::unix::fs::FileExt,
+    path::{Path, PathBuf},
+    process::Command,
+};
+
+use iomold_trace::{BlockOp::*, Flags};
+
+use crate::support::*;
+
+struct ScsiDisk(PathBuf);
+
+impl ScsiDisk {
+    fn new() -> Self {
+        run!("modprobe", "--all", "sd_mod", "scsi_debug");
+        let disk = Self("/dev/sda".into());
+        wait_until(|| fs::File::open(&disk.0).is_ok());
+        disk
+    }
+
+    fn misbehave(options: &str, every_nth: &str) {
+        for (name, value) in [("opts", options), ("every_nth", every_nth)] {
+            fs::write(format!("/sys/bus/pseudo/drivers/scsi_debug/{name}"), value).unwrap();
+        }
+    }
+}
+
+impl Drop for ScsiDisk {
+    fn drop(&mut self) {
+        Self::misbehave("0", "0");
+    }
+}
+
+#[test]
+#[ignore = "needs scsi_debug"]
+fn a_requeued_request_is_one_request() {
+    const HOST_BUSY: &str = "0x8000";
+    let disk = ScsiDisk::new();
+    ScsiDisk::misbehave(HOST_BUSY, "5");
+    let folder = tempfile::tempdir().unwrap();
+    let load = fio(&disk.0, "--rw=randrw --bs=4k --io_size=1m");
+    let mut log = String::new();
+    let (captured, kernel) = capture(&on(&[&disk.0]), || {
+        let mut record = Command::new(env!("CARGO_BIN_EXE_iomold"));
+        record.current_dir(folder.path()).args(["record", "-v", "-o", "m.iom", "--", "fio"]);
+        log = String::from_utf8(record.args(load.get_args()).output().unwrap().stderr).unwrap();
+    });
+    captured.assert_matches(kernel);
+    assert!(log.matches("was issued again").count() > 10, "{log}");
+}
+
+#[test]
+#[ignore = "needs scsi_debug"]
+fn a_read_that_completes_in_parts_is_one_failed_request() {
+    const MEDIUM_ERROR: &str = "2";
+    const BAD_SECTOR: u64 = 0x1234;
+    let disk = ScsiDisk::new();
+    ScsiDisk::misbehave(MEDIUM_ERROR, "0");
+    let offset = (BAD_SECTOR - 100) * 512;
+    let (captured, kernel) = capture(&on(&[&disk.0]), || {
+        open(&disk.0, libc::O_DIRECT)
+            .read_at(&mut Aligned::new().0[..128 << 10], offset)
+            .unwrap_err();
+    });
+    captured.assert_matches(kernel);
+    assert_eq!(captured.outline(), [(Read, offset, 128 << 10)]);
+    assert!(captured.requests[0].error.is_some() && captured.requests[0].latency_ns.is_some());
+}
+
+#[test]
+#[ignore = "needs scsi_debug"]
+fn a_device_with_fua_needs_no_flush_for_it() {
+    let disk = ScsiDisk::new();
+    let (captured, kernel) = capture(&on(&[&disk.0]), || {
+        output_of(&mut fio(&disk.0, "--rw=write --bs=4k --size=4k --sync=dsync"));
+    });
+    captured.assert_matches(kernel);
+    assert!(captured.device().supports_fua());
+    assert_eq!(
+        captured.of(Write).map(|write| write.flags).collect::<Vec<_>>(),
+        [Flags::SYNC | Flags::FUA]
+    );
+    assert!(captured.of(Flush).all(|flush| !flush.flags.contains(Flags::IMPLIED)));
+}
+
+#[test]
+#[ignore = "needs null_blk"]
+fn time_in_the_queue_is_kept_apart_from_time_at_the_device() {
+    run!("modprobe", "null_blk", "irqmode=2", "completion_nsec=20000000", "hw_queue_depth=2");
+    let disk = Path::new("/dev/nullb0");
+    fs::write("/sys/block/nullb0/queue/scheduler", "mq-deadline").unwrap();
+    let (captured, kernel) = capture(&on(&[disk]), || {
+        output_of(&mut fio(
+            disk,
+            "--rw=randread --bs=4k --io_size=400k --numjobs=8 --thread --iodepth=2",
+        ));
+    });
+    captured.assert_matches(kernel);
+    let at_device: Vec<u64> =
+        captured.requests.iter().filter_map(|request| request.latency_ns).collect();
+    let queued: u64 = captured.requests.iter().map(|request| request.queue_ns.unwrap()).sum();
+    assert!(at_device.iter().all(|latency_ns| *latency_ns >= 20_000_000));
+    assert!(queued > 2 * at_device.iter().sum::<u64>());
+}

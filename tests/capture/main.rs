@@ -1,0 +1,15 @@
+//! Real probes on real devices. These need root; `cargo xtask test` provides it.
+//!
+//! The tests marked `ignore` need drivers that a host may lack, and change settings of the whole
+//! machine. `cargo xtask test-vm` runs them, with all the others, in guests.
+
+#![expect(clippy::unwrap_used, reason = "a test's helpers fail by panicking too")]
+
+mod commands;
+mod drivers;
+mod file_systems;
+mod filters;
+mod loss;
+mod requests;
+mod support;
+mod volumes;

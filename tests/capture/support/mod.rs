@@ -1,0 +1,88 @@
+mod devices;
+mod recording;
+
+use std::{
+    ffi::OsStr,
+    fs::{File, OpenOptions},
+    os::unix::fs::OpenOptionsExt,
+    path::Path,
+    process::Command,
+    time::{Duration, Instant},
+};
+
+pub(crate) use devices::{Counters, LoopDevice, Mount};
+pub(crate) use recording::{Captured, Recording, capture, on};
+
+/// Ends the test, saying so, unless it runs as root. In CI that is a failure.
+macro_rules! require_root {
+    () => {
+        if !$crate::support::is_root_or_say_so() {
+            return;
+        }
+    };
+}
+pub(crate) use require_root;
+
+pub(crate) fn is_root_or_say_so() -> bool {
+    use std::io::Write;
+
+    let is_root = rustix::process::geteuid().is_root();
+    if !is_root {
+        assert!(std::env::var_os("CI").is_none(), "this test needs root");
+        // Not `eprintln`, whose output the harness would hide.
+        let test = std::thread::current().name().unwrap_or_default().to_owned();
+        writeln!(std::io::stderr(), "SKIPPED {test}: it needs root; run `cargo xtask test`")
+            .unwrap();
+    }
+    is_root
+}
+
+/// Runs a program that must succeed, and returns what it printed.
+macro_rules! run {
+    ($program:expr $(, $argument:expr)* $(,)?) => {
+        $crate::support::output_of(std::process::Command::new($program)$(.arg($argument))*)
+    };
+}
+pub(crate) use run;
+
+#[track_caller]
+pub(crate) fn output_of(command: &mut Command) -> String {
+    let output = command.output().unwrap_or_else(|error| panic!("{command:?}: {error}"));
+    assert!(output.status.success(), "{command:?}: {}", String::from_utf8_lossy(&output.stderr));
+    String::from_utf8_lossy(&output.stdout).trim().to_owned()
+}
+
+/// fio with direct, asynchronous I/O on `target`, and `options` on top.
+pub(crate) fn fio(target: &Path, options: &str) -> Command {
+    let mut fio = Command::new("fio");
+    fio.args(["--name=load", "--direct=1", "--ioengine=libaio", "--iodepth=32", "--norandommap"])
+        .args(["--output-format=json", "--filename"])
+        .arg(target)
+        .args(options.split_whitespace());
+    fio
+}
+
+pub(crate) fn open(path: impl AsRef<OsStr>, flags: i32) -> File {
+    let mut options = OpenOptions::new();
+    options.read(true).write(true).custom_flags(flags).open(path.as_ref()).unwrap()
+}
+
+/// Memory that direct I/O accepts.
+#[repr(align(4096))]
+pub(crate) struct Aligned(pub(crate) [u8; 256 << 10]);
+
+impl Aligned {
+    pub(crate) fn new() -> Box<Self> {
+        Box::new(Self([0x5a; _]))
+    }
+}
+
+/// Waits for something that is bound to happen. The limit only turns a hang into a failure.
+#[track_caller]
+pub(crate) fn wait_until(mut has_happened: impl FnMut() -> bool) {
+    let deadline = Instant::now() + Duration::from_mins(2);
+    while !has_happened() {
+        assert!(Instant::now() < deadline, "it never happened");
+        std::thread::sleep(Duration::from_millis(10));
+    }
+}
