@@ -73,6 +73,7 @@ pub(crate) struct Rings {
     order: BinaryHeap<Reverse<(u64, usize)>>,
 }
 
+#[expect(clippy::cast_ptr_alignment, reason = "a mapping starts on a page")]
 impl Rings {
     pub(crate) fn map(probes: &mut Probes, shape: Shape) -> Result<Self, Error> {
         let mut map = |name: &str, bytes: usize| {

@@ -52,7 +52,7 @@ impl Bench {
 
 fn stream_in(model: &Path) -> Value {
     serde_json::from_str::<Value>(&run!(IOMOLD, "show", "--json", model)).unwrap()["streams"][0]
-        .take()
+        .clone()
 }
 
 /// A process that has said it is ready. Its stderr is closed from then on, which must do no harm.

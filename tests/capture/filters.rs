@@ -104,7 +104,7 @@ fn a_process_filter_keeps_its_threads_and_flushes_and_nothing_else() {
         for page in 0..5 {
             write_as_another(&device.path, 100 + page, None);
             std::thread::scope(|scope| {
-                _ = scope.spawn(|| write_and_flush(&device.path, page * 4096))
+                scope.spawn(|| write_and_flush(&device.path, page * 4096));
             });
         }
     });

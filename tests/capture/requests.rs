@@ -22,12 +22,12 @@ fn direct_io_has_every_field() {
     let (captured, kernel) = capture(&on(&[&device.path]), || {
         let start = Instant::now();
         file.write_all_at(&buffer.0[..8192], 1 << 20).unwrap();
-        file.read_exact_at(&mut buffer.0[..512], 300 << 20 | 1536).unwrap();
+        file.read_exact_at(&mut buffer.0[..512], (300 << 20) + 1536).unwrap();
         waited = start.elapsed();
     });
 
     captured.assert_matches(kernel);
-    assert_eq!(captured.outline(), [(Write, 1 << 20, 8192), (Read, 300 << 20 | 1536, 512)]);
+    assert_eq!(captured.outline(), [(Write, 1 << 20, 8192), (Read, (300 << 20) + 1536, 512)]);
     assert_eq!(captured.requests[0].flags, Flags::SYNC);
     let name = fs::read_to_string("/proc/self/comm").unwrap();
     for request in &captured.requests {

@@ -13,7 +13,7 @@ const REFRESH_INTERVAL_NS: u64 = 60_000_000_000;
 #[derive(Debug)]
 pub(super) struct Streams {
     template: Setting,
-    streams: Vec<Known>,
+    known: Vec<Known>,
     by_number: HashMap<DeviceNumber, (Option<u16>, StreamId)>,
     by_label: HashMap<String, StreamId>,
     unannounced: Vec<StreamId>,
@@ -31,7 +31,7 @@ impl Streams {
     pub(super) fn new(template: Setting) -> Self {
         Self {
             template,
-            streams: Vec::new(),
+            known: Vec::new(),
             by_number: HashMap::default(),
             by_label: HashMap::default(),
             unannounced: Vec::new(),
@@ -59,7 +59,7 @@ impl Streams {
     pub(super) fn announce(&mut self, streams: &mut Vec<Stream>) {
         let host = self.template.host.as_ref().map_or("", |host| &host.name);
         streams.extend(self.unannounced.drain(..).map(|id| {
-            let Known { label, setting, .. } = &self.streams[id.index()];
+            let Known { label, setting, .. } = &self.known[id.index()];
             Stream::new(id, format!("{host}/{label}"), setting.clone())
         }));
     }
@@ -74,7 +74,7 @@ impl Streams {
     /// Catches up with mounts and tuning.
     pub(super) fn refresh(&mut self) {
         let mounts = host::mounts();
-        for (known, id) in self.streams.iter_mut().zip((0..).map(StreamId)) {
+        for (known, id) in self.known.iter_mut().zip((0..).map(StreamId)) {
             if known.update(&mounts) {
                 self.unannounced.push(id);
             }
@@ -83,22 +83,18 @@ impl Streams {
 
     #[cold]
     fn discover(&mut self, number: DeviceNumber, medium: Option<u16>) -> StreamId {
-        let previous = self.by_number.get(&number).map(|(_, id)| &self.streams[id.index()].label);
+        let previous = self.by_number.get(&number).map(|(_, id)| &self.known[id.index()].label);
         let mut label = number.label().or(previous.cloned()).unwrap_or_else(|| number.to_string());
-        let is_full = self.streams.len() >= MAX_STREAMS - 1 && !self.by_label.contains_key(&label);
+        let is_full = self.known.len() >= MAX_STREAMS - 1 && !self.by_label.contains_key(&label);
         if is_full || number.0 == UNKNOWN_DEVICE {
             "(other devices)".clone_into(&mut label);
         }
 
         let id = *self.by_label.entry(label).or_insert_with_key(|label| {
-            self.streams.push(Known {
-                label: label.clone(),
-                number,
-                setting: self.template.clone(),
-            });
-            StreamId(self.streams.len() as u16 - 1)
+            self.known.push(Known { label: label.clone(), number, setting: self.template.clone() });
+            StreamId(self.known.len() as u16 - 1)
         });
-        let known = &mut self.streams[id.index()];
+        let known = &mut self.known[id.index()];
         known.number = number;
         known.update(&host::mounts());
         self.by_number.insert(number, (medium, id));

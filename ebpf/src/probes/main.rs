@@ -6,6 +6,7 @@
 #![no_main]
 #![cfg_attr(target_arch = "bpf", feature(asm_experimental_arch))]
 #![expect(clippy::inline_always, reason = "the verifier must see constants through every call")]
+#![expect(clippy::needless_pass_by_value, reason = "aya fixes the programs' signatures")]
 #![allow(unreachable_pub, reason = "aya's macros make every program public")]
 
 mod atomic;

@@ -67,15 +67,15 @@ impl Cells {
                     thinned.push((cell, count));
                     continue;
                 }
-                let mut drawn = 0;
+                let mut weight = 0;
                 while until_draw < count && draws > 0 {
                     let share = light / draws;
                     (light, draws) = (light - share, draws - 1);
-                    drawn += share;
+                    weight += share;
                     until_draw += share;
                 }
                 until_draw = until_draw.saturating_sub(count);
-                thinned.extend((drawn > 0).then_some((cell, drawn)));
+                thinned.extend((weight > 0).then_some((cell, weight)));
             }
         }
         self.0 = thinned;

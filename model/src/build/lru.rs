@@ -42,7 +42,9 @@ impl LruStack {
         // A new table, because one with tombstones would grow sooner.
         let (kept, dropped): (Vec<_>, Vec<_>) =
             self.last_tick.drain().partition(|(page, _)| keep(*page));
-        dropped.into_iter().for_each(|(_, tick)| self.holes.insert(tick));
+        for (_, tick) in dropped {
+            self.holes.insert(tick);
+        }
         self.last_tick = kept.into_iter().collect();
         self.renumber();
     }

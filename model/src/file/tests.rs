@@ -92,7 +92,9 @@ proptest! {
     #[test]
     fn nonsense_under_a_good_checksum_is_refused_or_usable(edits in vec(any::<(Index, u8)>(), 1..3)) {
         let mut payload = proto::Model::from(&sample()).encode_to_vec();
-        edits.iter().for_each(|(at, byte)| *at.get_mut(&mut payload) = *byte);
+        for (at, byte) in edits {
+            *at.get_mut(&mut payload) = byte;
+        }
         if let Ok(model) = Model::read(pack(&payload)?.as_slice()) {
             for stream in &model.streams {
                 let Workload::Block(block) = &stream.workload;

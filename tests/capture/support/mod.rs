@@ -31,8 +31,8 @@ pub(crate) fn is_root_or_say_so() -> bool {
         assert!(std::env::var_os("CI").is_none(), "this test needs root");
         // Not `eprintln`, whose output the harness would hide.
         let test = std::thread::current().name().unwrap_or_default().to_owned();
-        writeln!(std::io::stderr(), "SKIPPED {test}: it needs root; run `cargo xtask test`")
-            .unwrap();
+        let _ =
+            writeln!(std::io::stderr(), "SKIPPED {test}: it needs root; run `cargo xtask test`");
     }
     is_root
 }
@@ -72,6 +72,7 @@ pub(crate) fn open(path: impl AsRef<OsStr>, flags: i32) -> File {
 pub(crate) struct Aligned(pub(crate) [u8; 256 << 10]);
 
 impl Aligned {
+    #[expect(clippy::large_stack_arrays, reason = "a test's stack has room")]
     pub(crate) fn new() -> Box<Self> {
         Box::new(Self([0x5a; _]))
     }
