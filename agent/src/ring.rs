@@ -167,6 +167,8 @@ impl Rings {
                 .as_ptr()
                 .cast::<Slot>()
                 .add(cpu * slots + (position as usize & (slots - 1)));
+            // The processor's own prefetching stops at each page's end.
+            iomold_trace::prefetch(slot.wrapping_add(24));
             let kind = Slot::kind_in((*slot).stamp.load(Acquire), position)?;
             Some(Entry { cpu, time_ns: (*slot).time_ns, kind, body: (*slot).body })
         }

@@ -138,6 +138,8 @@ impl Reorder {
 
     /// Forgets requests whose completions must have been missed.
     pub(super) fn expire(&mut self, now_ns: u64) {
+        // A queue cycles through all its memory, so one that a stall has grown misses the cache.
+        self.held.requests.shrink_to(1024);
         let is_overdue =
             |_: &u64, flight: &mut InFlight| now_ns.saturating_sub(flight.issued_ns) > EXPIRY_NS;
         for (_, orphan) in self.in_flight.extract_if(is_overdue) {

@@ -16,6 +16,8 @@ pub(super) struct Streams {
     known: Vec<Known>,
     by_number: HashMap<DeviceNumber, (Option<u16>, StreamId)>,
     by_label: HashMap<String, StreamId>,
+    /// Requests come in runs for one device.
+    last_seen: Option<((DeviceNumber, u16), StreamId)>,
     unannounced: Vec<StreamId>,
     next_refresh_ns: u64,
 }
@@ -34,6 +36,7 @@ impl Streams {
             known: Vec::new(),
             by_number: HashMap::default(),
             by_label: HashMap::default(),
+            last_seen: None,
             unannounced: Vec::new(),
             next_refresh_ns: 0,
         }
@@ -42,10 +45,19 @@ impl Streams {
     /// The stream of a device, which is looked at again if it has become another disk.
     #[inline]
     pub(super) fn of_medium(&mut self, number: DeviceNumber, medium: u16) -> StreamId {
-        match self.by_number.get(&number) {
+        match self.last_seen {
+            Some((key, id)) if key == (number, medium) => id,
+            _ => self.look_up(number, medium),
+        }
+    }
+
+    fn look_up(&mut self, number: DeviceNumber, medium: u16) -> StreamId {
+        let id = match self.by_number.get(&number) {
             Some(&(known, id)) if known == Some(medium) => id,
             _ => self.discover(number, Some(medium)),
-        }
+        };
+        self.last_seen = Some(((number, medium), id));
+        id
     }
 
     pub(super) fn of_number(&mut self, number: DeviceNumber) -> StreamId {

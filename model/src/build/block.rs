@@ -41,7 +41,11 @@ impl BlockBuilder {
 
     /// Adds requests to a model that starts at `start_ns`.
     pub(super) fn add(&mut self, requests: &[BlockRequest], start_ns: u64) {
-        for request in requests {
+        const LOOKAHEAD: usize = 12;
+        for (index, request) in requests.iter().enumerate() {
+            if let Some(coming) = requests.get(index + LOOKAHEAD) {
+                self.features.reuse.prefetch(coming);
+            }
             let load = Load { count: 1, bytes: request.size.into() };
             let cell = self.features.cell(request);
             self.timeline.add(request.issued_ns.saturating_sub(start_ns), request.op, load, cell);

@@ -3,11 +3,11 @@
 //! Each access takes the next tick of a clock, and a page's earlier tick becomes a hole. The
 //! distinct pages touched since a tick are the later ticks less the later holes.
 
-use foldhash::HashMap;
+use super::page_table::PageTable;
 
 #[derive(Debug)]
 pub(super) struct LruStack {
-    last_tick: HashMap<u64, u32>,
+    last_tick: PageTable,
     holes: Holes,
     clock: u32,
     mark: u32,
@@ -15,7 +15,7 @@ pub(super) struct LruStack {
 
 impl LruStack {
     pub(super) fn new() -> Self {
-        Self { last_tick: HashMap::default(), holes: Holes::with_room(0), clock: 0, mark: 0 }
+        Self { last_tick: PageTable::with_room(0), holes: Holes::with_room(0), clock: 0, mark: 0 }
     }
 
     pub(super) fn len(&self) -> usize {
@@ -37,15 +37,21 @@ impl LruStack {
         depth
     }
 
+    /// Prepares for `page` to be touched soon.
+    #[inline]
+    pub(super) fn prefetch(&self, page: u64) {
+        self.last_tick.prefetch(page);
+    }
+
     /// Forgets the pages that fail `keep`.
     pub(super) fn retain(&mut self, keep: impl Fn(u64) -> bool) {
-        // A new table, because one with tombstones would grow sooner.
-        let (kept, dropped): (Vec<_>, Vec<_>) =
-            self.last_tick.drain().partition(|(page, _)| keep(*page));
-        for (_, tick) in dropped {
-            self.holes.insert(tick);
-        }
-        self.last_tick = kept.into_iter().collect();
+        self.last_tick.retain(|page, tick| {
+            let is_kept = keep(page);
+            if !is_kept {
+                self.holes.insert(tick);
+            }
+            is_kept
+        });
         self.renumber();
     }
 
@@ -64,7 +70,7 @@ impl LruStack {
     #[cold]
     fn renumber(&mut self) {
         let closed = self.holes.closed_up();
-        self.last_tick.values_mut().for_each(|tick| *tick = closed(*tick));
+        self.last_tick.map_ticks(&closed);
         self.mark = closed(self.mark);
         drop(closed);
         self.clock = self.len() as u32;

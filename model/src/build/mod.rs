@@ -4,6 +4,7 @@ mod block;
 mod cells;
 mod features;
 mod lru;
+mod page_table;
 mod phases;
 mod processes;
 mod reuse;
@@ -48,8 +49,7 @@ impl Budget {
     fn shared_by(streams: usize) -> Self {
         let share = |total: usize, least: usize, most: usize| (total / streams).clamp(least, most);
         Self {
-            // Seven eighths of a power of two fills a hash table exactly.
-            pages: share(4 * 57_344, 896, 57_344),
+            pages: share(4 * 65_536, 1024, 65_536),
             cells_per_phase: share(8 * 4096, 64, 4096),
             windows: share(4 * 65_536, 256, 65_536),
         }

@@ -3,6 +3,8 @@
 //! Every page is followed while they all fit. Each time they no longer do, half are dropped by a
 //! hash of their address, and distances among the rest are scaled up (SHARDS).
 
+use std::{hint::select_unpredictable, ops::Range};
+
 use iomold_trace::{BlockOp, BlockRequest};
 
 use super::lru::LruStack;
@@ -56,6 +58,15 @@ impl Reuse {
         }
     }
 
+    /// Prepares for `request` to come soon. A long one has time to hide its own misses.
+    #[inline]
+    pub(super) fn prefetch(&self, request: &BlockRequest) {
+        for page in pages_of(request).take(16) {
+            // Fetching one fixed page instead is cheaper than a branch that cannot be predicted.
+            self.stack.prefetch(select_unpredictable(is_followed(page, self.sampling), page, 0));
+        }
+    }
+
     /// Touches the pages of a request that is not empty. Returns the reuse distance in bytes of
     /// the followed page nearest its middle, unless that is cold.
     #[inline]
@@ -67,7 +78,7 @@ impl Reuse {
         let kind = request.size.ilog2() as usize * 4
             + usize::from(request.op == BlockOp::Write) * 2
             + usize::from(is_sequential);
-        let pages = request.offset / PAGE..end_offset.div_ceil(PAGE);
+        let pages = pages_of(request);
         let middle = pages.start.midpoint(pages.end);
         let mut nearest = u64::MAX;
         for page in pages {
@@ -113,6 +124,11 @@ impl Reuse {
             reuse_pages: totals.reuse_pages.finish(),
         })
     }
+}
+
+#[inline]
+fn pages_of(request: &BlockRequest) -> Range<u64> {
+    request.offset / PAGE..request.offset.saturating_add(request.size.into()).div_ceil(PAGE)
 }
 
 #[inline]

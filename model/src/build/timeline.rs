@@ -32,13 +32,33 @@ pub(super) struct TimelineBuilder {
 #[derive(Debug, Default)]
 struct Pool {
     requests: u64,
+    /// Counted a few dozen at a time, so that their cache misses overlap.
+    uncounted: Vec<Cell>,
     recent: HashMap<Cell, u64>,
     earlier: Cells,
 }
 
 impl Pool {
-    #[cold]
+    #[inline]
+    fn add(&mut self, cell: Cell, cell_limit: usize) {
+        self.requests += 1;
+        self.uncounted.push(cell);
+        if self.uncounted.len() == 64 {
+            self.count();
+            if self.recent.len() >= 3 * cell_limit {
+                self.settle(2 * cell_limit);
+            }
+        }
+    }
+
+    fn count(&mut self) {
+        for cell in self.uncounted.drain(..) {
+            *self.recent.entry(cell).or_default() += 1;
+        }
+    }
+
     fn settle(&mut self, cell_limit: usize) {
+        self.count();
         self.earlier.add(self.recent.drain(), cell_limit);
     }
 }
@@ -63,11 +83,7 @@ impl TimelineBuilder {
     #[inline]
     pub(super) fn add(&mut self, time_ns: u64, op: BlockOp, load: Load, cell: Cell) {
         self.window_at(time_ns).loads[op as usize] += load;
-        self.pool.requests += 1;
-        *self.pool.recent.entry(cell).or_default() += 1;
-        if self.pool.recent.len() >= 3 * self.budget.cells_per_phase {
-            self.pool.settle(2 * self.budget.cells_per_phase);
-        }
+        self.pool.add(cell, self.budget.cells_per_phase);
     }
 
     pub(super) fn lose(&mut self, time_ns: u64, requests: u64) {
