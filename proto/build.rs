@@ -2,7 +2,7 @@
 
 fn main() -> Result<(), Box<dyn std::error::Error>> {
     println!("cargo::rerun-if-changed=iomold");
-    let files = protox::compile(["iomold/v1/model.proto"], ["."])?;
+    let files = protox::compile(["iomold/v1/model.proto", "iomold/v1/events.proto"], ["."])?;
     let mut config = prost_build::Config::new();
     for message in ["Setting", "Host", "Device", "FileSystem"] {
         config.type_attribute(format!(".iomold.v1.{message}"), "#[derive(serde::Serialize)]");

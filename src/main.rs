@@ -1,7 +1,9 @@
 //! The `iomold` command.
 
 mod commands;
+mod input;
 mod live;
+mod output;
 mod terminal;
 
 use std::process::ExitCode;
@@ -26,6 +28,9 @@ fn main() -> ExitCode {
     match arguments.command.run() {
         Ok(()) => ExitCode::SUCCESS,
         Err(error) => {
+            if let Some(usage) = error.downcast_ref::<clap::Error>() {
+                usage.exit();
+            }
             tracing::error!("{error:#}");
             ExitCode::FAILURE
         }

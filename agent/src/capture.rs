@@ -7,7 +7,7 @@ use std::{
     time::Duration,
 };
 
-use iomold_trace::{Batch, Setting};
+use iomold_trace::{Batch, Setting, Timebase};
 use rustix::event::{PollFd, PollFlags, Timespec, poll};
 
 use crate::{
@@ -40,6 +40,8 @@ pub struct Options {
     pub cgroups: Vec<PathBuf>,
     /// The size of each CPU's ring, rounded down to a power of two.
     pub buffer_bytes: Option<u64>,
+    /// Leave out what this process submits, such as the writes that store its output.
+    pub exclude_self: bool,
 }
 
 /// Attached probes, and the state that turns their records into events.
@@ -53,6 +55,7 @@ pub struct Capture {
     clock: Clock,
     origin_ns: u64,
     origin_unix_ns: Option<i64>,
+    read_until_ns: u64,
     end_ns: u64,
     next_upkeep_ns: u64,
     skipped_runs: u64,
@@ -67,17 +70,17 @@ impl Capture {
         if !host::may_load_probes() {
             return Err(Error::Unprivileged);
         }
-        let mut probes = Probes::load(block::HOOKS, &layout, &filter, shape)?;
-        let rings = Rings::map(&mut probes, shape)?;
+        let mut probes = Probes::load(block::HOOKS, &layout, &filter, &shape)?;
+        let rings = Rings::map(&mut probes, &shape)?;
         let doorbell = Doorbell::open(&mut probes)?;
-        let drops = DropLedger::open(&mut probes, shape)?;
+        let drops = DropLedger::open(&mut probes, &shape)?;
 
         let setting = Setting {
             host: Some(host::describe()),
             filtered_by_submitter: !(options.pids.is_empty() && options.cgroups.is_empty()),
             ..Setting::default()
         };
-        let mut block = BlockSource::new(&layout, setting, shape.cpus as usize);
+        let mut block = BlockSource::new(&layout, setting, shape.cpus());
         // A device that was asked for is in the model even if it stays idle.
         for device in &filter.devices.values[..filter.devices.len as usize] {
             block.introduce(DeviceNumber(*device as u32));
@@ -96,15 +99,16 @@ impl Capture {
             clock,
             origin_ns,
             origin_unix_ns,
+            read_until_ns: 0,
             end_ns: u64::MAX,
             next_upkeep_ns: UPKEEP_INTERVAL_NS,
             skipped_runs: 0,
         })
     }
 
-    /// Wall-clock time of the events' time zero.
-    pub fn origin_unix_ns(&self) -> Option<i64> {
-        self.origin_unix_ns
+    /// How the events' times count.
+    pub fn timebase(&self) -> Timebase {
+        Timebase::at(self.origin_unix_ns)
     }
 
     /// The time now, on the events' clock.
@@ -138,6 +142,7 @@ impl Capture {
                 self.block.accept(entry, entry.time_ns.saturating_sub(self.origin_ns));
             });
             let until_ns = progress.until_ns.saturating_sub(self.origin_ns).min(self.end_ns);
+            self.read_until_ns = until_ns;
             if !progress.has_more {
                 for (device, drops) in self.drops.take_new(self.rings.dropped())? {
                     self.block.lose(DeviceNumber(device), drops, until_ns);
@@ -159,7 +164,8 @@ impl Capture {
         loop {
             std::thread::sleep(Duration::from_nanos(4 * SETTLING_NS));
             self.drain(&mut sink)?;
-            if self.block.is_idle() || self.now_ns() > self.end_ns + GRACE_NS {
+            let is_done = self.block.is_idle() || self.now_ns() > self.end_ns + GRACE_NS;
+            if is_done && self.read_until_ns == self.end_ns {
                 break;
             }
         }

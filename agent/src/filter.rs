@@ -7,7 +7,7 @@ use std::{
 };
 
 use bytemuck::Zeroable;
-use iomold_ebpf::filter::{Choice, Filter, MAX_CHOICES};
+use iomold_ebpf::filter::{self, Choice, Filter, MAX_CHOICES};
 use procfs::process::Process;
 
 use crate::{Error, Options, block::DeviceNumber, host};
@@ -18,6 +18,16 @@ pub(crate) fn build(options: &Options) -> Result<Filter, Error> {
         devices: choice("devices", devices)?,
         pids: choice("processes", options.pids.iter().map(|pid| process(*pid)))?,
         cgroups: choice("cgroups", options.cgroups.iter().map(|path| cgroup(path)))?,
+        agent: options.exclude_self.then(this_process).flatten().unwrap_or_else(Zeroable::zeroed),
+    })
+}
+
+fn this_process() -> Option<filter::Process> {
+    let namespace = fs::metadata("/proc/self/ns/pid").ok()?;
+    Some(filter::Process {
+        namespace_device: DeviceNumber::from_user(namespace.dev()).0.into(),
+        namespace_inode: namespace.ino(),
+        pid: std::process::id().into(),
     })
 }
 
@@ -72,7 +82,14 @@ fn process(pid: u32) -> Result<u64, Error> {
     let problem = if host::shares_kernel_pids() {
         let status = Process::new(pid.cast_signed()).and_then(|process| process.status());
         match status.map(|status| status.tgid) {
-            Ok(process) if process == pid.cast_signed() => return Ok(pid.into()),
+            Ok(process) if process == pid.cast_signed() => {
+                if is_throttled(pid) == Some(true) {
+                    tracing::warn!(
+                        "process {pid} has an io.max limit, and --pid misses the requests that it delays; --cgroup does not"
+                    );
+                }
+                return Ok(pid.into());
+            }
             Ok(process) => format!("that is a thread; name its process, {process}"),
             Err(_) => "there is no such process".to_owned(),
         }
@@ -82,19 +99,45 @@ fn process(pid: u32) -> Result<u64, Error> {
     Err(Error::BadProcess { pid, problem })
 }
 
+fn is_throttled(pid: u32) -> Option<bool> {
+    let cgroups = fs::read_to_string(format!("/proc/{pid}/cgroup")).ok()?;
+    let folder = host::unified_cgroup_root()?
+        .join(cgroups.lines().find_map(|line| line.strip_prefix("0::/"))?);
+    Some(
+        folder
+            .ancestors()
+            .any(|level| fs::read(level.join("io.max")).is_ok_and(|limits| !limits.is_empty())),
+    )
+}
+
 /// Takes a cgroup's folder, or its name as `/proc/PID/cgroup` gives it.
 fn cgroup(path: &Path) -> Result<u64, Error> {
     const CGROUP2_MAGIC: rustix::fs::FsWord = 0x6367_7270;
-    let id = |folder: &Path| {
-        let is_cgroup = rustix::fs::statfs(folder).ok()?.f_type == CGROUP2_MAGIC && folder.is_dir();
-        is_cgroup.then(|| Some(fs::metadata(folder).ok()?.ino()))?
+    let is_cgroup = |folder: &PathBuf| {
+        folder.is_dir()
+            && rustix::fs::statfs(folder).is_ok_and(|found| found.f_type == CGROUP2_MAGIC)
     };
     let root = host::unified_cgroup_root();
     let root = root.ok_or_else(|| bad_target(path, "no version 2 cgroup hierarchy is mounted"))?;
-    id(path).or_else(|| id(&root.join(path.strip_prefix("/").unwrap_or(path)))).ok_or_else(|| {
+    let folder = [path.to_owned(), root.join(path.strip_prefix("/").unwrap_or(path))]
+        .into_iter()
+        .find(is_cgroup);
+    let folder = folder.ok_or_else(|| {
         bad_target(
             path,
             format!("it is not a version 2 cgroup; name a folder under {}", root.display()),
         )
-    })
+    })?;
+
+    let controllers = fs::read_to_string(folder.join("cgroup.controllers")).unwrap_or_default();
+    if !["io", "memory"]
+        .iter()
+        .all(|needed| controllers.split_whitespace().any(|name| name == *needed))
+    {
+        tracing::warn!(
+            "{} lacks the io or the memory controller, so its background writeback will be missed",
+            path.display()
+        );
+    }
+    Ok(fs::metadata(&folder).map_err(|error| bad_target(path, error.to_string()))?.ino())
 }

@@ -63,7 +63,7 @@ impl Probes {
         hooks: &'static [Hook],
         layout: &Layout,
         filter: &Filter,
-        rings: Shape,
+        rings: &Shape,
     ) -> Result<Self, Error> {
         let follows_bios = filter.pids.len + filter.cgroups.len > 0;
         let log_level = log::max_level() as u8;
@@ -71,10 +71,10 @@ impl Probes {
             .btf(None)
             .override_global("LAYOUT", bytes_of(layout), true)
             .override_global("FILTER", bytes_of(filter), true)
-            .override_global("RING", bytes_of(&rings.config()), true)
+            .override_global("NEEDS_BARRIER", &u32::from(!cfg!(target_arch = "x86_64")), true)
             .override_global(aya_log::LEVEL, &log_level, true)
-            .map_max_entries("CURSORS", rings.cpus)
-            .map_max_entries("SLOTS", rings.cpus * rings.slots)
+            .map_max_entries("CURSORS", rings.cpus() as u32)
+            .map_max_entries("SLOTS", rings.total_slots())
             .map_max_entries("FOLLOWED", if follows_bios { FOLLOWED_BIOS } else { 1 })
             .load(OBJECT)
             .during("create the probes' maps")?;

@@ -9,31 +9,40 @@ use std::{
 
 use aya::maps::{Map, MapData, PerCpuHashMap, PerCpuValues, RingBuf};
 use foldhash::HashMap;
-use iomold_ebpf::ring::{Cursors, Drops, Record, RingConfig, Slot, UNKNOWN_DEVICE};
+use iomold_ebpf::ring::{Cursors, Drops, Record, Slot, UNKNOWN_DEVICE};
 use memmap2::{MmapOptions, MmapRaw};
 
 use crate::{Error, error::During, probes::Probes};
 
-/// How many rings there are and how long they are.
-#[derive(Clone, Copy, Debug)]
-pub(crate) struct Shape {
-    pub(crate) cpus: u32,
-    pub(crate) slots: u32,
-}
+/// How long each possible CPU's ring is.
+#[derive(Clone, Debug)]
+pub(crate) struct Shape(Vec<u32>);
 
 impl Shape {
     pub(crate) fn new(bytes_per_cpu: Option<u64>) -> Result<Self, Error> {
-        let cpus =
-            aya::util::nr_cpus().map_err(|(_, error)| error).during("count the CPUs")? as u32;
-        let bytes = bytes_per_cpu.unwrap_or(((16 << 20) / u64::from(cpus)).max(1 << 20));
+        // A virtual machine may have room for a hundred CPUs that it will never be given.
+        const OFFLINE_SLOTS: u32 = 1024;
+        let possible = aya::util::nr_cpus().map_err(|(_, error)| error).during("count the CPUs")?;
+        let online =
+            aya::util::online_cpus().map_err(|(_, error)| error).during("list the CPUs")?;
+        let bytes = bytes_per_cpu.unwrap_or(((16 << 20) / online.len() as u64).max(1 << 20));
         if !(4 << 10..=256 << 20).contains(&bytes) {
             return Err(Error::BadBufferSize { bytes });
         }
-        Ok(Self { cpus, slots: 1 << (bytes / size_of::<Slot>() as u64).ilog2() })
+        let slots = 1 << (bytes / size_of::<Slot>() as u64).ilog2();
+        Ok(Self(
+            (0..possible as u32)
+                .map(|cpu| if online.contains(&cpu) { slots } else { OFFLINE_SLOTS })
+                .collect(),
+        ))
     }
 
-    pub(crate) fn config(self) -> RingConfig {
-        RingConfig { slots: self.slots, needs_barrier: (!cfg!(target_arch = "x86_64")).into() }
+    pub(crate) fn cpus(&self) -> usize {
+        self.0.len()
+    }
+
+    pub(crate) fn total_slots(&self) -> u32 {
+        self.0.iter().copied().fold(0, u32::saturating_add)
     }
 }
 
@@ -64,7 +73,8 @@ pub(crate) struct Progress {
 
 #[derive(Debug)]
 pub(crate) struct Rings {
-    shape: Shape,
+    /// Where each ring starts, and its length.
+    extents: Vec<(usize, usize)>,
     cursors: MmapRaw,
     slots: MmapRaw,
     /// The time of the last record read from each ring.
@@ -75,7 +85,7 @@ pub(crate) struct Rings {
 
 #[expect(clippy::cast_ptr_alignment, reason = "a mapping starts on a page")]
 impl Rings {
-    pub(crate) fn map(probes: &mut Probes, shape: Shape) -> Result<Self, Error> {
+    pub(crate) fn map(probes: &mut Probes, shape: &Shape) -> Result<Self, Error> {
         let mut map = |name: &str, bytes: usize| {
             let stage = format!("map the array {name}");
             let Map::Array(array) = probes.take_map(name)? else {
@@ -83,10 +93,19 @@ impl Rings {
             };
             MmapOptions::new().len(bytes).map_raw(&array.fd().as_fd()).during(stage)
         };
-        let cpus = shape.cpus as usize;
+        let cpus = shape.cpus();
         let cursors = map("CURSORS", cpus * size_of::<Cursors>())?;
-        let slots = map("SLOTS", cpus * shape.slots as usize * size_of::<Slot>())?;
-        Ok(Self { shape, cursors, slots, last_ns: vec![0; cpus], order: BinaryHeap::new() })
+        let slots = map("SLOTS", shape.total_slots() as usize * size_of::<Slot>())?;
+
+        let (mut extents, mut first_slot) = (Vec::new(), 0);
+        for (cpu, &length) in shape.0.iter().enumerate() {
+            // SAFETY: the mapping holds one `Cursors` for each CPU, and no probe is attached yet.
+            let cursors = unsafe { &mut *cursors.as_mut_ptr().cast::<Cursors>().add(cpu) };
+            (cursors.first_slot, cursors.slots) = (first_slot, length);
+            extents.push((first_slot as usize, length as usize));
+            first_slot += length;
+        }
+        Ok(Self { extents, cursors, slots, last_ns: vec![0; cpus], order: BinaryHeap::new() })
     }
 
     /// Visits, in order of time, up to `share` of the records from before `limit_ns`.
@@ -157,16 +176,12 @@ impl Rings {
 
     #[inline]
     fn entry(&self, cpu: usize, position: u64) -> Option<Entry> {
-        assert!(cpu < self.last_ns.len());
-        let slots = self.shape.slots as usize;
+        let (first, slots) = self.extents[cpu];
         // SAFETY: the index is inside the mapping. The stamp is atomic; once it matches, the
         // probes leave the rest alone until the tail has passed it, and only `read` moves that.
         unsafe {
-            let slot = self
-                .slots
-                .as_ptr()
-                .cast::<Slot>()
-                .add(cpu * slots + (position as usize & (slots - 1)));
+            let slot =
+                self.slots.as_ptr().cast::<Slot>().add(first + (position as usize & (slots - 1)));
             // The processor's own prefetching stops at each page's end.
             iomold_trace::prefetch(slot.wrapping_add(24));
             let kind = Slot::kind_in((*slot).stamp.load(Acquire), position)?;
@@ -202,10 +217,10 @@ pub(crate) struct DropLedger {
 }
 
 impl DropLedger {
-    pub(crate) fn open(probes: &mut Probes, shape: Shape) -> Result<Self, Error> {
+    pub(crate) fn open(probes: &mut Probes, shape: &Shape) -> Result<Self, Error> {
         let stage = "set up the count of dropped records";
         let mut map = PerCpuHashMap::try_from(probes.take_map("DROPS")?).during(stage)?;
-        let zeros = PerCpuValues::try_from(vec![[0; 2]; shape.cpus as usize]).during(stage)?;
+        let zeros = PerCpuValues::try_from(vec![[0; 2]; shape.cpus()]).during(stage)?;
         map.insert(UNKNOWN_DEVICE, zeros, 0).during(stage)?;
         Ok(Self { map, reported: HashMap::default(), seen_total: 0 })
     }

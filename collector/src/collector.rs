@@ -3,7 +3,7 @@
 use std::time::Duration;
 
 use iomold_model::Builder;
-use iomold_trace::Batch;
+use iomold_trace::{Batch, Timebase};
 
 use crate::{Sealed, Store, StoreError, archiver::Archiver};
 
@@ -42,15 +42,10 @@ pub struct Collector {
 }
 
 impl Collector {
-    /// Starts collecting for `host`, whose events count from `origin_unix_ns`.
-    pub fn start(
-        store: Store,
-        host: &str,
-        origin_unix_ns: Option<i64>,
-        schedule: Schedule,
-    ) -> Self {
+    /// Starts collecting for `host`, whose times count as `timebase` says.
+    pub fn start(store: Store, host: &str, timebase: Timebase, schedule: Schedule) -> Self {
         Self {
-            builder: Builder::new(origin_unix_ns),
+            builder: Builder::new(timebase),
             archiver: Archiver::start(store, host.to_owned()),
             schedule,
             next_seal_ns: schedule.first_after(0),
@@ -96,7 +91,7 @@ mod tests {
     fn collect(root: &std::path::Path, between_batches: impl Fn(&Collector)) -> Collector {
         let schedule = Schedule::new(Duration::from_secs(20), Some(Duration::from_mins(1)));
         let store = Store::open(root.to_str().unwrap()).unwrap();
-        let mut collector = Collector::start(store, "db1", Some(0), schedule);
+        let mut collector = Collector::start(store, "db1", Timebase::at(Some(0)), schedule);
         for first in (0..63).step_by(7) {
             let mut batch = Batch::default();
             let request = |second: u64| {

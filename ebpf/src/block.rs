@@ -18,6 +18,8 @@ pub struct Task {
     pub pid: u32,
     /// The thread, or zero likewise.
     pub tid: u32,
+    /// Not zero if this is the agent that loaded the probes.
+    pub is_agent: u64,
 }
 
 /// A bio entered the block layer.
@@ -74,8 +76,8 @@ pub struct Issued {
     pub device: u32,
     /// See the module's text.
     pub medium: u16,
-    /// Zero.
-    pub padding: u16,
+    /// Zero; or, if the driver failed the request without starting it, its [`Completed::status`].
+    pub refusal: i16,
 }
 
 /// A request, or a bio of a bio-based volume, finished in whole or in part.
@@ -90,6 +92,8 @@ pub struct Completed {
     pub status: i32,
     /// Bytes still to be completed.
     pub remaining: u32,
+    /// Sectors of the bios that were merged behind this one, and finish with it unreported.
+    pub merged_sectors: u64,
 }
 
 impl Record for Task {

@@ -18,6 +18,18 @@ pub struct Choice {
     pub values: [u64; MAX_CHOICES],
 }
 
+/// A process as its own PID namespace knows it. All zeros is no process.
+#[repr(C)]
+#[derive(Clone, Copy, Debug, Pod, Zeroable)]
+pub struct Process {
+    /// The device of the namespace's file.
+    pub namespace_device: u64,
+    /// Its inode.
+    pub namespace_inode: u64,
+    /// The process's id there.
+    pub pid: u64,
+}
+
 /// A request is reported if it passes all three lists.
 #[repr(C)]
 #[derive(Clone, Copy, Debug, Pod, Zeroable)]
@@ -28,4 +40,6 @@ pub struct Filter {
     pub pids: Choice,
     /// Version 2 cgroup ids.
     pub cgroups: Choice,
+    /// The agent, if what it submits is to be marked as its own.
+    pub agent: Process,
 }

@@ -56,6 +56,7 @@ layout! {
         device_number: "block_device.bd_dev",
         device_start_sector: "block_device.bd_start_sect",
         device_disk: "block_device.bd_disk",
+        bio_next: "bio.bi_next",
         bio_device: "bio.bi_bdev",
         bio_opf: "bio.bi_opf",
         bio_status: "bio.bi_status",

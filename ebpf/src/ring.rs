@@ -7,16 +7,6 @@ use core::sync::atomic::AtomicU64;
 
 use bytemuck::{Pod, Zeroable};
 
-/// The rings' shape.
-#[repr(C)]
-#[derive(Clone, Copy, Debug, Pod, Zeroable)]
-pub struct RingConfig {
-    /// Slots per CPU: a power of two, at least 4.
-    pub slots: u32,
-    /// Not zero on processors that may reorder stores, where publishing a slot needs a barrier.
-    pub needs_barrier: u32,
-}
-
 /// One CPU's positions in its ring. They only grow; position `p` is slot `p % slots`.
 #[repr(C)]
 #[derive(Debug)]
@@ -25,7 +15,11 @@ pub struct Cursors {
     pub head: AtomicU64,
     /// Records that found the ring full. The `DROPS` map says whose they were.
     pub dropped: AtomicU64,
-    _own_cache_line: [u64; 14],
+    /// Where the ring starts in the array of slots. The agent sets it before attaching.
+    pub first_slot: u32,
+    /// The ring's length: a power of two, at least 4. Likewise.
+    pub slots: u32,
+    _own_cache_line: [u64; 13],
     /// The next position that the agent will read.
     pub tail: AtomicU64,
     _apart_from_next_cpu: [u64; 15],

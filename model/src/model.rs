@@ -23,6 +23,8 @@ pub struct Model {
     pub streams: Vec<StreamModel>,
     /// Times that the kernel skipped a probe, for any device, recorded or not.
     pub skipped_probe_runs: u64,
+    /// Bad lines or records that were passed over in a trace file.
+    pub skipped_records: u64,
 }
 
 /// One device's share of a model.

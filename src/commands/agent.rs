@@ -29,7 +29,7 @@ impl Agent {
         let store = Store::open(&self.store).context("the --store is unusable")?;
         let host = rustix::system::uname().nodename().to_string_lossy().into_owned();
         let schedule = Schedule::new(self.segment, self.capture.duration);
-        let mut collector = Collector::start(store, &host, session.origin_unix_ns(), schedule);
+        let mut collector = Collector::start(store, &host, session.timebase(), schedule);
         let captured = session.run(None, |batch| collector.push(batch));
 
         let last = collector.finish()?;

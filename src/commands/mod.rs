@@ -1,7 +1,9 @@
 //! One file for each command.
 
 mod agent;
+mod convert;
 mod doctor;
+mod model;
 mod record;
 mod show;
 
@@ -13,7 +15,11 @@ pub(crate) enum Command {
     Record(record::Record),
     /// Capture continuously, sealing models into a store
     Agent(agent::Agent),
-    /// Summarise a model
+    /// Build a model from trace files
+    Model(model::Model),
+    /// Write a trace as CSV, Parquet, a fio iolog or the native .iot
+    Convert(convert::Convert),
+    /// Summarise a model or a trace
     Show(show::Show),
     /// Say what this host can capture, and how to fix what it cannot
     Doctor,
@@ -24,6 +30,8 @@ impl Command {
         match self {
             Self::Record(record) => record.run(),
             Self::Agent(agent) => agent.run(),
+            Self::Model(model) => model.run(),
+            Self::Convert(convert) => convert.run(),
             Self::Show(show) => show.run(),
             Self::Doctor => doctor::run(),
         }

@@ -1,12 +1,14 @@
 use std::{ffi::OsString, path::PathBuf};
 
-use anyhow::{Context, Result};
-use iomold_analysis::{Summary, units};
+use anyhow::Result;
+use clap::builder::{PathBufValueParser, TypedValueParser};
+use iomold_analysis::Summary;
 use iomold_model::Builder;
-use iomold_trace::AtomicFile;
+use iomold_trace::OutputFormat;
 
 use crate::{
-    live::{CaptureArguments, Child, Session},
+    live::{CaptureArguments, Child, Session, TraceFile},
+    output::{self, ModelFile},
     terminal,
 };
 
@@ -15,6 +17,10 @@ pub(crate) struct Record {
     /// The model to write, such as db.iom
     #[arg(short, long, value_name = "MODEL")]
     output: PathBuf,
+
+    /// Keep every request too, in a .iot (which survives kill -9), .csv, .parquet or .iolog
+    #[arg(long, value_parser = PathBufValueParser::new().try_map(|path| OutputFormat::of(&path).map(|format| (path, format))))]
+    trace: Option<(PathBuf, OutputFormat)>,
 
     #[command(flatten)]
     capture: CaptureArguments,
@@ -26,25 +32,29 @@ pub(crate) struct Record {
 
 impl Record {
     pub(crate) fn run(self) -> Result<()> {
-        let cannot_write = || format!("cannot write the model to {}", self.output.display());
-        // Better to hear of a bad path now than after an hour of recording.
-        AtomicFile::check(&self.output).with_context(cannot_write)?;
+        let file = ModelFile::at(&self.output)?;
+        output::ensure_distinct(&self.output, self.trace.clone().map(|(path, _)| path).as_slice())?;
 
         let session = Session::start(&self.capture)?;
-        let (mut builder, mut end_ns) = (Builder::new(session.origin_unix_ns()), 0);
+        let trace =
+            self.trace.map(|(path, format)| TraceFile::start(path, format, session.timebase()));
+        let mut trace = trace.transpose()?;
+        let (mut builder, mut end_ns) = (Builder::new(session.timebase()), 0);
         let mut child = Child::spawn(&self.command)?;
         let captured = session.run(child.as_mut(), |batch| {
             builder.push(batch);
             end_ns = batch.until_ns;
+            if let Some(trace) = &mut trace {
+                trace.push(batch);
+            }
         });
 
         // Whatever went wrong, what was captured until then is worth keeping.
         let model = builder.seal(end_ns);
-        let bytes = model.to_bytes().with_context(cannot_write)?;
-        AtomicFile::write(&self.output, &bytes).with_context(cannot_write)?;
+        let written = file.write(&model);
+        let traced = trace.map_or(Ok(()), TraceFile::finish);
         let command = child.map_or(Ok(()), Child::finish);
         terminal::print(Summary::of(&model))?;
-        tracing::info!("wrote {} ({})", self.output.display(), units::bytes(bytes.len() as u64));
-        captured.and(command)
+        written.and(traced).and(captured).and(command)
     }
 }

@@ -1,26 +1,27 @@
-use std::{fs::File, path::PathBuf};
+use std::path::PathBuf;
 
-use anyhow::{Context, Result};
+use anyhow::Result;
 use iomold_analysis::Summary;
-use iomold_model::Model;
 
-use crate::terminal;
+use crate::{input::TraceArguments, terminal};
 
 #[derive(clap::Args)]
 pub(crate) struct Show {
-    /// A model
-    input: PathBuf,
+    /// A model; or trace files, folders of blktrace files, or - for stdin
+    #[arg(required = true)]
+    input: Vec<PathBuf>,
 
     /// Print JSON, with times in nanoseconds and sizes in bytes
     #[arg(long)]
     json: bool,
+
+    #[command(flatten)]
+    reading: TraceArguments,
 }
 
 impl Show {
     pub(crate) fn run(self) -> Result<()> {
-        let model = File::open(&self.input).map_err(Into::into).and_then(Model::read);
-        let summary =
-            Summary::of(&model.with_context(|| format!("cannot read {}", self.input.display()))?);
+        let summary = Summary::of(&self.reading.load(&self.input)?);
         if self.json {
             terminal::print(serde_json::to_string_pretty(&summary)? + "\n")
         } else {

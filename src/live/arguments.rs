@@ -43,6 +43,7 @@ impl CaptureArguments {
         options.pids.clone_from(&self.pid);
         options.cgroups.clone_from(&self.cgroup);
         options.buffer_bytes = self.buffer_size.map(|size| size.as_u64());
+        options.exclude_self = true;
         options
     }
 }

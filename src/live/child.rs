@@ -7,12 +7,13 @@ use std::{
 };
 
 use anyhow::{Context, Result, bail};
+use procfs::process::{Process, all_processes};
 use rustix::process::{Pid, Signal, kill_process};
 
 /// How long a command may take over SIGTERM before it is killed.
 const PATIENCE: Duration = Duration::from_secs(5);
 
-/// It does not outlive the recording.
+/// If the recording ends first, the command and its descendants are stopped.
 pub(crate) struct Child {
     process: process::Child,
     name: OsString,
@@ -48,12 +49,33 @@ impl Drop for Child {
         if self.has_ended() {
             return;
         }
-        // It can only have ended meanwhile, so errors are of no interest.
-        let _ = kill_process(Pid::from_child(&self.process), Signal::TERM);
+        let mut family = family_of(self.process.id().cast_signed());
+        signal(&family, Signal::TERM);
         let deadline = Instant::now() + PATIENCE;
-        while !self.has_ended() && Instant::now() < deadline {
+        while !family.is_empty() && Instant::now() < deadline {
             std::thread::sleep(Duration::from_millis(10));
+            family.retain(|member| member.stat().is_ok_and(|stat| stat.state != 'Z'));
         }
-        let _ = self.process.kill();
+        signal(&family, Signal::KILL);
+    }
+}
+
+/// A process and its descendants. A process group would do, but would lose the terminal.
+fn family_of(pid: i32) -> Vec<Process> {
+    let everyone = all_processes().into_iter().flatten().flatten();
+    let parents: Vec<(i32, i32)> =
+        everyone.filter_map(|process| Some((process.pid, process.stat().ok()?.ppid))).collect();
+    let (mut family, mut next) = (vec![pid], 0);
+    while let Some(&parent) = family.get(next) {
+        family.extend(parents.iter().filter(|(_, of)| *of == parent).map(|(child, _)| child));
+        next += 1;
+    }
+    family.into_iter().filter_map(|pid| Process::new(pid).ok()).collect()
+}
+
+fn signal(family: &[Process], signal: Signal) {
+    for pid in family.iter().filter_map(|member| Pid::from_raw(member.pid)) {
+        // It can only have ended meanwhile.
+        let _ = kill_process(pid, signal);
     }
 }

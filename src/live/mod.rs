@@ -4,16 +4,18 @@ mod arguments;
 mod child;
 mod signals;
 mod status;
+mod trace_file;
 
 use std::{os::fd::AsFd, time::Duration};
 
 use anyhow::{Context, Result};
 use iomold_agent::Capture;
-use iomold_trace::Batch;
+use iomold_trace::{Batch, Timebase};
 
 pub(crate) use self::{
     arguments::{CaptureArguments, parse_duration},
     child::Child,
+    trace_file::TraceFile,
 };
 use self::{signals::Signals, status::Status};
 
@@ -34,8 +36,8 @@ impl Session {
         Ok(Self { capture, signals, duration: arguments.duration })
     }
 
-    pub(crate) fn origin_unix_ns(&self) -> Option<i64> {
-        self.capture.origin_unix_ns()
+    pub(crate) fn timebase(&self) -> Timebase {
+        self.capture.timebase()
     }
 
     /// Feeds `sink` until the time is up, `child` ends or a signal arrives.

@@ -201,10 +201,10 @@ fn a_failing_command_fails_after_the_model_is_written() {
 }
 
 #[test]
-fn the_duration_ends_the_command_too() {
+fn the_duration_ends_the_command_and_its_children_too() {
     require_root!();
     let bench = Bench::new();
-    let script = "trap 'touch stopped; exit 9' TERM; while :; do sleep 0.1; done";
+    let script = "(trap 'touch stopped; exit 9' TERM; while :; do sleep 0.1; done); true";
     output_of(bench.iomold("record -o m.iom --duration 1s").args(["--", "sh", "-c", script]));
     assert!(bench.model()["duration_ns"].as_u64().unwrap() >= 1_000_000_000);
     assert!(bench.folder.path().join("stopped").exists());
@@ -314,4 +314,60 @@ fn wrong_targets_are_explained_before_anything_starts() {
         assert_fails(&mut bench.iomold(arguments), code, message);
     }
     assert_eq!(fs::read_dir(bench.folder.path()).unwrap().count(), 0);
+}
+
+#[test]
+fn a_trace_says_what_the_model_says() {
+    require_root!();
+    let bench = Bench::new();
+    let load =
+        fio(&bench.device.path, "--rw=randrw --bssplit=4k/80:64k/20 --io_size=30m --fsync=100");
+    output_of(
+        bench.iomold("record -o m.iom --trace t.iot").args(["--", "fio"]).args(load.get_args()),
+    );
+    assert_eq!(stream_in(&bench.folder.path().join("t.iot")), bench.model());
+    assert!(bench.model()["ops"]["flush"]["count"].as_u64().unwrap() > 0);
+}
+
+#[test]
+fn a_trace_survives_kill_9() {
+    require_root!();
+    let bench = Bench::new();
+    let (record, trace) = (
+        Daemon::start(&mut bench.iomold("record -o m.iom --trace t.iot")),
+        bench.folder.path().join("t.iot"),
+    );
+    bench.read_pages(500);
+    wait_until(|| stream_in(&trace)["ops"]["read"]["count"] == 500);
+    drop(record);
+    assert_fails(Command::new(IOMOLD).arg("show").arg(&trace), 0, "cut short");
+    assert_eq!(stream_in(&trace)["ops"]["read"]["count"], 500);
+}
+
+#[test]
+fn the_traces_own_writes_are_not_captured() {
+    require_root!();
+    let (bench, busy) = (Bench::new(), LoopDevice::new());
+    let mount = Mount::formatted("ext4", &bench.device.path);
+    let trace = mount.path().join("t.csv");
+    // In a PID namespace of its own, where its process id is not the one that the probes see.
+    let mut record = Command::new("unshare");
+    record
+        .args(["--pid", "--fork", "--mount-proc", IOMOLD])
+        .args(bench.iomold("record -o m.iom").get_args());
+    record.arg("--device").arg(&busy.path).arg("--trace").arg(&trace).current_dir(&bench.folder);
+    let script = r#"fio "$@" && sleep 1 && sync --file-system "$0""#;
+    let load = fio(&busy.path, "--rw=randread --bs=4k --io_size=80m");
+    output_of(record.args(["--", "sh", "-c", script]).arg(mount.path()).args(load.get_args()));
+
+    let rows = fs::read_to_string(trace).unwrap();
+    assert!(rows.len() > 1 << 20);
+    let on_this_device =
+        rows.lines().filter(|row| row.contains(&format!("/{},", bench.device.name)));
+    let data_writes: Vec<_> = on_this_device
+        .filter(|row| {
+            row.contains(",write,") && !row.contains("meta") && !row.contains("ext4lazyinit")
+        })
+        .collect();
+    assert_eq!(data_writes, [""; 0]);
 }

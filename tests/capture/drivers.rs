@@ -87,6 +87,45 @@ fn a_device_with_fua_needs_no_flush_for_it() {
 }
 
 #[test]
+#[ignore = "needs scsi_debug"]
+fn a_request_that_a_dead_device_never_starts_counts_as_failed() {
+    let disk = ScsiDisk::new();
+    let file = open(&disk.0, libc::O_DIRECT);
+    let (captured, kernel) = capture(&on(&[&disk.0]), || {
+        fs::write("/sys/block/sda/device/state", "offline").unwrap();
+        file.read_at(&mut Aligned::new().0[..4096], 8192).unwrap_err();
+    });
+    fs::write("/sys/block/sda/device/state", "running").unwrap();
+    captured.assert_matches(kernel);
+    assert_eq!(captured.outline(), [(Read, 8192, 4096)]);
+    assert_eq!(
+        (captured.requests[0].error.is_some(), captured.requests[0].latency_ns),
+        (true, None)
+    );
+}
+
+#[test]
+#[ignore = "needs the guest's NVMe disk"]
+fn multipath_nvme_has_latencies_for_merged_bios_and_a_name_for_its_path() {
+    run!("modprobe", "nvme");
+    let disk = Path::new("/dev/nvme0n1");
+    wait_until(|| fs::File::open(disk).is_ok());
+    std::thread::sleep(std::time::Duration::from_secs(1));
+    let everything = Recording::start(&iomold_agent::Options::default());
+    let (captured, _) = capture(&on(&[disk]), || {
+        output_of(&mut fio(
+            disk,
+            "--rw=read --bs=4k --size=1m --iodepth_batch=16 --iodepth_batch_complete=16",
+        ));
+    });
+    let path = everything.finish().only("nvme0c0n1");
+
+    assert_eq!((captured.requests.len(), captured.counters().read_bytes), (256, 1 << 20));
+    assert!(captured.requests.iter().all(|request| request.latency_ns.is_some()));
+    assert!(path.requests.len() < 256 && path.counters().read_bytes == 1 << 20);
+}
+
+#[test]
 #[ignore = "needs null_blk"]
 fn time_in_the_queue_is_kept_apart_from_time_at_the_device() {
     run!("modprobe", "null_blk", "irqmode=2", "completion_nsec=20000000", "hw_queue_depth=2");

@@ -3,7 +3,10 @@
 use std::{
     fs::{self, File, OpenOptions, Permissions},
     io::{self, Write},
-    os::unix::fs::{FileTypeExt, PermissionsExt},
+    os::{
+        fd::{AsFd, BorrowedFd},
+        unix::fs::{FileTypeExt, PermissionsExt},
+    },
     path::{Path, PathBuf},
 };
 
@@ -18,6 +21,11 @@ pub struct AtomicFile(Destination);
 enum Destination {
     Staged {
         file: NamedTempFile,
+        path: PathBuf,
+    },
+    /// It has its name already.
+    Published {
+        file: File,
         path: PathBuf,
     },
     /// A pipe or a character device such as `/dev/null`, which a rename would destroy.
@@ -63,12 +71,32 @@ impl AtomicFile {
         if is_pipe { Ok(()) } else { Self::create(path).map(drop) }
     }
 
+    /// Gives the file its name now, for a format that is valid while it grows.
+    pub fn publish_early(self) -> io::Result<Self> {
+        Ok(Self(match self.0 {
+            Destination::Staged { file, path } => {
+                Destination::Published { file: file.persist(&path)?, path }
+            }
+            other => other,
+        }))
+    }
+
     /// Gives the file its name. On return, both survive a loss of power.
     pub fn commit(self) -> io::Result<()> {
-        let Destination::Staged { file, path } = self.0 else { return Ok(()) };
-        file.as_file().sync_all()?;
-        file.persist(&path)?;
-        File::open(folder_of(&path))?.sync_all()
+        if !matches!(self.0, Destination::Stream(_)) {
+            self.file().sync_all()?;
+        }
+        match self.publish_early()?.0 {
+            Destination::Published { path, .. } => File::open(folder_of(&path))?.sync_all(),
+            _ => Ok(()),
+        }
+    }
+
+    fn file(&self) -> &File {
+        match &self.0 {
+            Destination::Staged { file, .. } => file.as_file(),
+            Destination::Published { file, .. } | Destination::Stream(file) => file,
+        }
     }
 
     /// Creates, fills and commits a file.
@@ -81,14 +109,17 @@ impl AtomicFile {
 
 impl Write for AtomicFile {
     fn write(&mut self, bytes: &[u8]) -> io::Result<usize> {
-        match &mut self.0 {
-            Destination::Staged { file, .. } => file.as_file_mut().write(bytes),
-            Destination::Stream(file) => file.write(bytes),
-        }
+        self.file().write(bytes)
     }
 
     fn flush(&mut self) -> io::Result<()> {
         Ok(())
+    }
+}
+
+impl AsFd for AtomicFile {
+    fn as_fd(&self) -> BorrowedFd<'_> {
+        self.file().as_fd()
     }
 }
 

@@ -2,8 +2,21 @@
 
 use crate::{BlockRequest, LateCompletion, Setting};
 
-/// The most streams that one source may have.
-pub const MAX_STREAMS: usize = 8192;
+/// How a source's times count.
+#[derive(Clone, Copy, Debug, Default, PartialEq, Eq)]
+pub struct Timebase {
+    /// Wall-clock time of time zero, if known.
+    pub origin_unix_ns: Option<i64>,
+    /// When the source begins.
+    pub start_ns: u64,
+}
+
+impl Timebase {
+    /// For a source that begins at time zero.
+    pub fn at(origin_unix_ns: Option<i64>) -> Self {
+        Self { origin_unix_ns, start_ns: 0 }
+    }
+}
 
 /// Numbers a source's streams from zero.
 #[derive(Clone, Copy, Debug, Default, PartialEq, Eq, PartialOrd, Ord, Hash)]
@@ -48,7 +61,7 @@ pub struct Loss {
     pub details: u64,
 }
 
-/// A stretch of a source's events. Times are nanoseconds since the source's start.
+/// A stretch of a source's events. Times are nanoseconds, on the source's [`Timebase`].
 #[derive(Clone, Debug, Default, PartialEq)]
 #[non_exhaustive]
 pub struct Batch {
@@ -56,12 +69,15 @@ pub struct Batch {
     pub streams: Vec<Stream>,
     /// In order of issue, across streams and across batches.
     pub requests: Vec<BlockRequest>,
+    hashes: Vec<u64>,
     /// Completions of requests that were passed on without one.
     pub late_completions: Vec<LateCompletion>,
     /// What went missing since the last batch.
     pub losses: Vec<Loss>,
     /// Times that the kernel did not run a probe because it had interrupted itself.
     pub skipped_probe_runs: u64,
+    /// Bad lines or records that were passed over in a trace file.
+    pub skipped_records: u64,
     /// No later batch holds a request issued before this.
     pub until_ns: u64,
 }
@@ -73,7 +89,28 @@ impl Batch {
         self.requests.clear();
         self.late_completions.clear();
         self.losses.clear();
+        self.hashes.clear();
         self.skipped_probe_runs = 0;
+        self.skipped_records = 0;
+    }
+
+    /// Adds a request with the hashes of its content.
+    #[inline]
+    pub fn push(&mut self, mut request: BlockRequest, hashes: &[u64]) {
+        request.hashes = (self.hashes.len() as u32, hashes.len() as u32);
+        self.hashes.extend_from_slice(hashes);
+        self.requests.push(request);
+    }
+
+    /// The content of one of this batch's requests: a hash for each 4 KiB, or none if unknown.
+    #[inline]
+    pub fn hashes_of(&self, request: &BlockRequest) -> &[u64] {
+        let (first, count) = (request.hashes.0 as usize, request.hashes.1 as usize);
+        self.hashes.get(first..first + count).unwrap_or_default()
+    }
+
+    pub(crate) fn hash_count(&self) -> usize {
+        self.hashes.len()
     }
 
     /// Takes out the requests issued at `time_ns` or later. Everything else stays.
@@ -82,6 +119,7 @@ impl Batch {
         let first = self.requests.partition_point(|request| request.issued_ns < time_ns);
         let until_ns = self.until_ns;
         self.until_ns = until_ns.min(time_ns);
-        Self { requests: self.requests.split_off(first), until_ns, ..Self::default() }
+        let requests = self.requests.split_off(first);
+        Self { requests, hashes: self.hashes.clone(), until_ns, ..Self::default() }
     }
 }

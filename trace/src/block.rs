@@ -91,7 +91,11 @@ impl ProcessName {
 
     /// The name, with anything that is not UTF-8 replaced.
     pub fn to_str(&self) -> Cow<'_, str> {
-        String::from_utf8_lossy(self.0.split(|byte| *byte == 0).next().unwrap_or_default())
+        String::from_utf8_lossy(self.as_bytes())
+    }
+
+    pub(crate) fn as_bytes(&self) -> &[u8] {
+        self.0.split(|byte| *byte == 0).next().unwrap_or_default()
     }
 }
 
@@ -140,6 +144,8 @@ pub struct BlockRequest {
     pub in_flight: Option<NonZero<u32>>,
     /// Who asked for it.
     pub submitter: Submitter,
+    /// The first of its hashes in its batch, and their number.
+    pub(crate) hashes: (u32, u32),
 }
 
 impl BlockRequest {
@@ -157,6 +163,7 @@ impl BlockRequest {
             error: None,
             in_flight: None,
             submitter: Submitter::default(),
+            hashes: (0, 0),
         }
     }
 }

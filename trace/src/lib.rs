@@ -1,13 +1,23 @@
-//! The one event stream that every source produces and the model builder consumes.
+//! The one event stream that every source produces, and the files that it is read from and written to.
 
 mod atomic_file;
 mod batch;
 mod block;
+mod formats;
+mod read;
+mod text;
+mod write;
 
 pub use atomic_file::AtomicFile;
-pub use batch::{Batch, Loss, MAX_STREAMS, Stream, StreamId};
+pub use batch::{Batch, Loss, Stream, StreamId, Timebase};
 pub use block::{BlockOp, BlockRequest, Flags, LateCompletion, ProcessName, Submitter};
-pub use iomold_proto::v1::{Device, FileSystem, Host, Setting};
+pub use formats::{ColumnMap, Format, OpMap};
+pub use iomold_proto::{
+    MAX_STREAMS,
+    v1::{Device, FileSystem, Host, Setting},
+};
+pub use read::{Input, Progress, ReadError, ReadOptions, Trace};
+pub use write::{OutputFormat, TraceWriter};
 
 /// Starts bringing `address` into the cache. Any address is harmless.
 #[doc(hidden)]

@@ -1,7 +1,8 @@
 //! Runs the capture tests in QEMU, on kernels and drivers that the host may lack.
 //!
 //! A guest boots a small initramfs, mounts the host's root read-only over 9p, and runs the test
-//! binary from there. It has no network and no disk, and is emulated, so it needs no privilege.
+//! binary from there. It has no network, its one disk holds no data, and it is emulated, so it needs
+//! no privilege.
 
 use std::path::{Path, PathBuf};
 
@@ -117,6 +118,9 @@ impl Kernel {
                 -L {emulator}/usr/share/qemu -L {emulator}/usr/share/seabios
                 -accel tcg -cpu max -smp 2 -m 3G -nodefaults -no-reboot
                 -display none -nic none -serial stdio
+                -blockdev null-co,node-name=nothing,size=268435456,read-zeroes=on
+                -device nvme-subsys,id=shared -device nvme,serial=1,subsys=shared
+                -device nvme-ns,drive=nothing
                 -kernel {root}/boot/vmlinuz-{release} -initrd {initramfs}
                 -append 'console=ttyS0 loglevel=1 panic=-1 mitigations=off'
                 -virtfs local,path=/,mount_tag=host,security_model=none,readonly=on,multidevs=remap"

@@ -48,7 +48,7 @@ impl DeviceNumber {
         self.folder().join("partition").exists().then(|| attribute(&self.folder(), "../dev"))?
     }
 
-    pub(super) fn describe(self, mounts: &[MountInfo]) -> Option<Device> {
+    pub(super) fn describe(self, mounts: &Mounts) -> Option<Device> {
         let disk = self.disk_of_partition().unwrap_or(self).folder();
         let switch = |name: &str| attribute::<u8>(&disk, name).map(|value| value != 0);
         let schedulers: Option<String> = attribute(&disk, "queue/scheduler");
@@ -70,25 +70,48 @@ impl DeviceNumber {
             write_cache: attribute::<String>(&disk, "queue/write_cache")
                 .map(|mode| mode == "write back"),
             supports_fua: switch("queue/fua"),
-            file_systems: self.file_systems(mounts),
+            file_systems: mounts.on(self),
         })
     }
+}
 
-    fn file_systems(self, mounts: &[MountInfo]) -> Vec<FileSystem> {
-        let mut found = Vec::new();
-        for mount in mounts {
-            let source = source_of(mount);
-            if source
-                .is_some_and(|source| source == self || source.disk_of_partition() == Some(self))
-            {
-                let file_system = file_system(mount);
-                if !found.contains(&file_system) {
-                    found.push(file_system);
-                }
+/// The file systems that are mounted from block devices, each once, with its device and disk.
+pub(super) struct Mounts(Vec<([DeviceNumber; 2], FileSystem)>);
+
+impl Mounts {
+    pub(super) fn read() -> Self {
+        let mut by_device = foldhash::HashMap::default();
+        for mount in host::mounts() {
+            if let Some(device) = source_of(&mount) {
+                // Later mounts of one device are binds of the first.
+                by_device.entry(device).or_insert_with(|| file_system(&mount));
             }
         }
-        found
+        let with_disk = |(device, found): (DeviceNumber, _)| {
+            ([device, device.disk_of_partition().unwrap_or(device)], found)
+        };
+        let mut mounts: Vec<_> = by_device.into_iter().map(with_disk).collect();
+        mounts.sort_by_key(|([device, _], _)| device.0);
+        Self(mounts)
     }
+
+    fn on(&self, device: DeviceNumber) -> Vec<FileSystem> {
+        self.0
+            .iter()
+            .filter(|(devices, _)| devices.contains(&device))
+            .map(|(_, found)| found.clone())
+            .collect()
+    }
+}
+
+/// The paths of a multipath `NVMe` disk have no device file, and can only be told by their medium.
+pub(super) fn hidden_disk_name(medium: u16) -> Option<String> {
+    let is_it = |disk: &PathBuf| {
+        attribute(disk, "hidden") == Some(1_u8)
+            && attribute::<u64>(disk, "diskseq").map(|n| n as u16) == Some(medium)
+    };
+    let disk = fs::read_dir("/sys/block").ok()?.flatten().map(|entry| entry.path()).find(is_it)?;
+    Some(disk.file_name()?.to_string_lossy().into_owned())
 }
 
 impl FromStr for DeviceNumber {
@@ -109,7 +132,7 @@ impl fmt::Display for DeviceNumber {
 
 /// The disks, partitions and volumes that have a size, by name.
 pub(crate) fn present_devices() -> Vec<Device> {
-    let mounts = host::mounts();
+    let mounts = Mounts::read();
     let entries = fs::read_dir("/sys/dev/block").into_iter().flatten().flatten();
     let numbers =
         entries.filter_map(|entry| entry.file_name().to_str()?.parse::<DeviceNumber>().ok());

@@ -13,7 +13,9 @@ use iomold_ebpf::{
     layout::Layout,
     ring::{Drops, Record},
 };
-use iomold_trace::{Batch, BlockOp, BlockRequest, Flags, Loss, ProcessName, Setting, Submitter};
+use iomold_trace::{
+    Batch, BlockOp, BlockRequest, Flags, Loss, ProcessName, Setting, StreamId, Submitter,
+};
 
 pub(crate) use self::device::{DeviceNumber, present_devices};
 use self::{
@@ -39,8 +41,8 @@ const SECTOR: u64 = 512;
 pub(crate) struct BlockSource {
     codes: Codes,
     streams: Streams,
-    /// For each CPU, the task that its `Queued` records come from.
-    tasks: Vec<Submitter>,
+    /// For each CPU, the task that its `Queued` records come from, unless that is the agent.
+    tasks: Vec<Option<Submitter>>,
     origins: Origins,
     reorder: Reorder,
     losses: Vec<Loss>,
@@ -51,7 +53,7 @@ impl BlockSource {
         Self {
             codes: Codes::new(layout),
             streams: Streams::new(setting),
-            tasks: vec![Submitter::default(); cpus],
+            tasks: vec![Some(Submitter::default()); cpus],
             origins: Origins::default(),
             reorder: Reorder::default(),
             losses: Vec::new(),
@@ -73,8 +75,12 @@ impl BlockSource {
             }
             Issued::KIND => self.issue(entry.record(), time_ns),
             Completed::KIND => {
-                let Completed { address, token, status, remaining } = *entry.record();
+                let Completed { address, token, status, remaining, merged_sectors } =
+                    *entry.record();
                 let identity = Identity { address, token };
+                if merged_sectors > 0 {
+                    self.reorder.complete_merged(identity, merged_sectors, time_ns);
+                }
                 self.reorder.complete(identity, time_ns, codes::errno(status), remaining == 0);
             }
             kind => debug_assert!(false, "the probes sent a record of kind {kind}"),
@@ -100,7 +106,7 @@ impl BlockSource {
 
     pub(crate) fn upkeep(&mut self, now_ns: u64) {
         self.reorder.expire(now_ns);
-        self.streams.refresh_if_due(now_ns);
+        self.streams.refresh_some();
     }
 
     /// Whether no completion is awaited.
@@ -110,14 +116,15 @@ impl BlockSource {
 
     /// Fills `batch` with everything that is left.
     pub(crate) fn finish(&mut self, end_ns: u64, batch: &mut Batch) {
-        self.streams.refresh();
+        self.streams.refresh_all();
         self.reorder.stop_waiting();
         self.release(end_ns, batch);
     }
 
     #[inline]
     fn queue(&mut self, bio: &Queued, cpu: usize, time_ns: u64) {
-        let submitter = Submitter { cgroup: NonZero::new(bio.cgroup), ..self.tasks[cpu] };
+        let submitter =
+            self.tasks[cpu].map(|task| Submitter { cgroup: NonZero::new(bio.cgroup), ..task });
         if bio.bio_based == 0 {
             let Queued { sector, bytes, device, .. } = *bio;
             return self
@@ -125,6 +132,7 @@ impl BlockSource {
                 .insert(bio.bio, Origin { time_ns, submitter, sector, bytes, device });
         }
 
+        let Some(submitter) = submitter else { return };
         let (mut op, mut flags) = self.codes.decode(bio.opf);
         let mut offset = bio.sector.wrapping_mul(SECTOR);
         // At this level a flush is still spelled as an empty write.
@@ -140,9 +148,8 @@ impl BlockSource {
     #[inline]
     fn issue(&mut self, issued: &Issued, time_ns: u64) {
         let (op, flags) = self.codes.decode(issued.opf);
-        let stream = self.streams.of_medium(DeviceNumber(issued.device), issued.medium);
         let offset = issued.sector.wrapping_mul(SECTOR);
-        let mut request = BlockRequest::new(stream, time_ns, op, offset, issued.bytes);
+        let mut request = BlockRequest::new(StreamId::default(), time_ns, op, offset, issued.bytes);
         request.flags = flags;
 
         let origin = if op == BlockOp::Flush {
@@ -164,18 +171,21 @@ impl BlockSource {
             origin.filter(|origin| origin.covers(issued.device, issued.sector))
         };
         if let Some(origin) = origin {
-            request.submitter = origin.submitter;
+            let Some(submitter) = origin.submitter else { return };
+            request.submitter = submitter;
             request.queue_ns = Some(time_ns.saturating_sub(origin.time_ns));
         }
+        request.stream = self.streams.of_medium(DeviceNumber(issued.device), issued.medium);
+        request.error = codes::errno(issued.refusal.into());
         self.reorder.issue(Identity { address: issued.request, token: issued.token }, request);
     }
 }
 
-fn submitter(task: &Task) -> Submitter {
-    Submitter {
+fn submitter(task: &Task) -> Option<Submitter> {
+    (task.is_agent == 0).then(|| Submitter {
         name: ProcessName::new(bytemuck::bytes_of(&task.name)),
         pid: NonZero::new(task.pid),
         tid: NonZero::new(task.tid),
         cgroup: None,
-    }
+    })
 }

@@ -10,7 +10,8 @@ const GENERATION: usize = 28_672;
 #[derive(Clone, Copy, Debug)]
 pub(super) struct Origin {
     pub(super) time_ns: u64,
-    pub(super) submitter: Submitter,
+    /// Absent for the agent's own bios, whose requests are left out.
+    pub(super) submitter: Option<Submitter>,
     pub(super) sector: u64,
     pub(super) bytes: u32,
     pub(super) device: u32,

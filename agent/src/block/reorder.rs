@@ -75,7 +75,7 @@ impl Reorder {
             self.depths.resize(stream.index() + 1, 0);
         }
 
-        let is_awaited = self.in_flight.len() < MAX_IN_FLIGHT;
+        let is_awaited = request.error.is_none() && self.in_flight.len() < MAX_IN_FLIGHT;
         if is_awaited {
             let sequence = self.held.first_sequence + self.held.requests.len() as u64;
             let flight =
@@ -115,6 +115,23 @@ impl Reorder {
         match self.held.settle(sequence) {
             Some(request) => (request.latency_ns, request.error) = (Some(latency_ns), error),
             None => self.late.push(LateCompletion { stream, issued_ns, op, latency_ns, error }),
+        }
+    }
+
+    /// Completes the bios that follow `first` on its device for so many sectors. A bio's token is
+    /// its end sector.
+    #[cold]
+    pub(super) fn complete_merged(&mut self, first: Identity, sectors: u64, time_ns: u64) {
+        let Some(&InFlight { stream, op, .. }) = self.in_flight.get(&first.address) else { return };
+        let merged = self.in_flight.iter().filter(|(_, flight)| {
+            (flight.stream, flight.op) == (stream, op)
+                && (1..=sectors).contains(&flight.token.wrapping_sub(first.token))
+        });
+        let merged: Vec<_> = merged
+            .map(|(address, flight)| Identity { address: *address, token: flight.token })
+            .collect();
+        for identity in merged {
+            self.complete(identity, time_ns, None, true);
         }
     }
 

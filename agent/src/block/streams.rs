@@ -1,14 +1,15 @@
 //! Gives each device a stream as it is first seen.
 
+use std::ops::Range;
+
 use foldhash::HashMap;
 use iomold_ebpf::ring::UNKNOWN_DEVICE;
 use iomold_trace::{MAX_STREAMS, Setting, Stream, StreamId};
 
-use super::DeviceNumber;
-use crate::host;
+use super::device::{DeviceNumber, Mounts, hidden_disk_name};
 
-/// Settings change seldom, and reading the mounts of a busy container host is not free.
-const REFRESH_INTERVAL_NS: u64 = 60_000_000_000;
+/// Describing a device takes a dozen reads of sysfs, during which no ring is drained.
+const REFRESHED_AT_ONCE: usize = 8;
 
 #[derive(Debug)]
 pub(super) struct Streams {
@@ -19,7 +20,7 @@ pub(super) struct Streams {
     /// Requests come in runs for one device.
     last_seen: Option<((DeviceNumber, u16), StreamId)>,
     unannounced: Vec<StreamId>,
-    next_refresh_ns: u64,
+    next_to_refresh: usize,
 }
 
 #[derive(Debug)]
@@ -38,7 +39,7 @@ impl Streams {
             by_label: HashMap::default(),
             last_seen: None,
             unannounced: Vec::new(),
-            next_refresh_ns: 0,
+            next_to_refresh: 0,
         }
     }
 
@@ -76,27 +77,31 @@ impl Streams {
         }));
     }
 
-    pub(super) fn refresh_if_due(&mut self, now_ns: u64) {
-        if now_ns >= self.next_refresh_ns {
-            self.next_refresh_ns = now_ns + REFRESH_INTERVAL_NS;
-            self.refresh();
-        }
+    /// Catches up with the mounts and tuning of the next few devices.
+    pub(super) fn refresh_some(&mut self) {
+        let end = self.known.len().min(self.next_to_refresh + REFRESHED_AT_ONCE);
+        self.refresh(self.next_to_refresh..end);
+        self.next_to_refresh = if end == self.known.len() { 0 } else { end };
     }
 
-    /// Catches up with mounts and tuning.
-    pub(super) fn refresh(&mut self) {
-        let mounts = host::mounts();
-        for (known, id) in self.known.iter_mut().zip((0..).map(StreamId)) {
-            if known.update(&mounts) {
-                self.unannounced.push(id);
-            }
-        }
+    pub(super) fn refresh_all(&mut self) {
+        self.refresh(0..self.known.len());
+    }
+
+    fn refresh(&mut self, indices: Range<usize>) {
+        let mounts = Mounts::read();
+        self.unannounced.extend(
+            indices
+                .filter(|index| self.known[*index].update(&mounts))
+                .map(|index| StreamId(index as u16)),
+        );
     }
 
     #[cold]
     fn discover(&mut self, number: DeviceNumber, medium: Option<u16>) -> StreamId {
         let previous = self.by_number.get(&number).map(|(_, id)| &self.known[id.index()].label);
-        let mut label = number.label().or(previous.cloned()).unwrap_or_else(|| number.to_string());
+        let label = number.label().or_else(|| hidden_disk_name(medium?)).or(previous.cloned());
+        let mut label = label.unwrap_or_else(|| number.to_string());
         let is_full = self.known.len() >= MAX_STREAMS - 1 && !self.by_label.contains_key(&label);
         if is_full || number.0 == UNKNOWN_DEVICE {
             "(other devices)".clone_into(&mut label);
@@ -108,7 +113,7 @@ impl Streams {
         });
         let known = &mut self.known[id.index()];
         known.number = number;
-        known.update(&host::mounts());
+        known.update(&Mounts::read());
         self.by_number.insert(number, (medium, id));
         self.unannounced.push(id);
         id
@@ -118,7 +123,7 @@ impl Streams {
 impl Known {
     /// Returns whether the setting changed. A device that is gone or unmounted keeps what it had,
     /// because that is what its requests ran on.
-    fn update(&mut self, mounts: &[procfs::process::MountInfo]) -> bool {
+    fn update(&mut self, mounts: &Mounts) -> bool {
         let is_same_device = self.number.label().as_ref() == Some(&self.label);
         let Some(mut device) = self.number.describe(mounts).filter(|_| is_same_device) else {
             return false;

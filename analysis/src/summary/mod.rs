@@ -17,6 +17,7 @@ pub struct Summary {
     start_unix_ns: Option<i64>,
     duration_ns: u64,
     skipped_probe_runs: u64,
+    skipped_records: u64,
     streams: Vec<Stream>,
 }
 
@@ -123,6 +124,7 @@ impl Summary {
             start_unix_ns: model.start_unix_ns,
             duration_ns: model.duration_ns,
             skipped_probe_runs: model.skipped_probe_runs,
+            skipped_records: model.skipped_records,
             streams: model.streams.iter().map(|each| stream(each, model.duration_ns)).collect(),
         }
     }

@@ -25,6 +25,10 @@ impl fmt::Display for Summary {
             let runs = counted(self.skipped_probe_runs, "probe run", "probe runs");
             writeln!(out, "The kernel skipped {runs}, on these or other devices.")?;
         }
+        if self.skipped_records > 0 {
+            let records = counted(self.skipped_records, "bad record", "bad records");
+            writeln!(out, "Skipped {records} in the trace.")?;
+        }
         self.streams.iter().try_for_each(|stream| write!(out, "\n{stream}"))
     }
 }

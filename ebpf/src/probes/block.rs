@@ -23,7 +23,7 @@ use crate::{
 #[map]
 static ANNOUNCED: PerCpuArray<block::Task> = PerCpuArray::with_max_entries(1, 0);
 
-/// The one hook that runs in the submitter's context, and before any wait for a free tag.
+/// This runs before any wait for a free tag, and in the submitter's context unless `io.max` held the bio up.
 #[btf_tracepoint]
 fn block_bio_queue(context: BtfTracePointContext) -> i32 {
     let bio = Bio::at(context.arg(0));
@@ -32,9 +32,9 @@ fn block_bio_queue(context: BtfTracePointContext) -> i32 {
 
     let task = Task::current();
     let submitter = if task.is_worker() {
-        block::Task { name: [0; 2], pid: 0, tid: 0 }
+        block::Task { name: [0; 2], pid: 0, tid: 0, is_agent: 0 }
     } else {
-        block::Task { name: task.leader().name(), pid: task.pid(), tid: task.tid() }
+        block::Task { name: task.leader().name(), pid: task.pid(), tid: task.tid(), is_agent: 0 }
     };
     let cgroup = responsible_cgroup(task, bio);
     if !follow(&context, bio, filter::wants_submitter(submitter.pid, cgroup)) {
@@ -86,36 +86,28 @@ fn block_rq_issue(context: BtfTracePointContext) -> i32 {
         debug!(&context, "sector {} was issued again", request.sector());
         return 0;
     }
-    // The kernel strips these from the request when it turns them into separate flushes.
-    let durability = 1 << setting!(LAYOUT.fua_bit) | 1 << setting!(LAYOUT.preflush_bit);
-    let record = Issued {
-        request: request.address(),
-        bio: subject.bio,
-        sector: request.sector().wrapping_sub(subject.target.start_sector),
-        token: token(request),
-        bytes: request.bytes(),
-        opf: request.opf() | (subject.bio_flags & durability),
-        device: subject.target.device,
-        medium: request.queue().disk().sequence() as u16,
-        padding: 0,
-    };
-    emit(record, record.device, Worth::Request);
+    subject.report_issue(request, 0);
     0
 }
 
 #[btf_tracepoint]
 fn block_rq_complete(context: BtfTracePointContext) -> i32 {
     let request = Request::at(context.arg(0));
-    // Never issued: an empty request that only waited for a flush.
+    let Some(subject) = Subject::of(request) else { return 0 };
+    let status: i32 = context.arg(1);
     if request.deadline() == 0 {
+        // Never started: it only waited for a flush, or its device has died.
+        if status != 0 && request.bytes() > 0 {
+            subject.report_issue(request, status as i16);
+        }
         return 0;
     }
-    let Some(subject) = Subject::of(request) else { return 0 };
     let record = Completed {
         address: request.address(),
         token: token(request),
-        status: context.arg(1),
+        status,
         remaining: request.bytes().saturating_sub(context.arg(2)),
+        merged_sectors: 0,
     };
     emit(record, subject.target.device, Worth::Detail);
     0
@@ -124,17 +116,26 @@ fn block_rq_complete(context: BtfTracePointContext) -> i32 {
 #[btf_tracepoint]
 fn block_bio_complete(context: BtfTracePointContext) -> i32 {
     let (queue, bio) = (Queue::at(context.arg(0)), Bio::at(context.arg(1)));
-    if !queue.is_bio_based() || !filter::is_followed(bio.address()) {
+    if !queue.is_bio_based() {
         return 0;
     }
-    let Some(target) = filter::target(queue.disk(), bio) else { return 0 };
-    let record = Completed {
-        address: bio.address(),
-        token: bio.end_sector(),
-        status: bio.status().into(),
-        remaining: 0,
+    let disk = queue.disk();
+    let (device, merged_sectors) = if bio.device().disk().number() == disk.number() {
+        let Some(target) = filter::target(disk, bio) else { return 0 };
+        (target.device, 0)
+    } else {
+        // NVMe multipath has pointed the bio at one of its paths, so its partition is no longer
+        // known; and of the bios that were merged there, it traces only the first.
+        (disk.number(), bio.last_in_list().end_sector().wrapping_sub(bio.end_sector()))
     };
-    emit(record, target.device, Worth::Detail);
+    if filter::is_followed(bio.address()) {
+        let (address, token, status) = (bio.address(), bio.end_sector(), bio.status().into());
+        emit(
+            Completed { address, token, status, remaining: 0, merged_sectors },
+            device,
+            Worth::Detail,
+        );
+    }
     0
 }
 
@@ -166,6 +167,24 @@ impl Subject {
             bio: bio.address(),
             bio_flags: bio.flags(),
         })
+    }
+
+    #[inline(always)]
+    fn report_issue(&self, request: Request, refusal: i16) {
+        // The kernel strips these from the request when it turns them into separate flushes.
+        let durability = 1 << setting!(LAYOUT.fua_bit) | 1 << setting!(LAYOUT.preflush_bit);
+        let record = Issued {
+            request: request.address(),
+            bio: self.bio,
+            sector: request.sector().wrapping_sub(self.target.start_sector),
+            token: token(request),
+            bytes: request.bytes(),
+            opf: request.opf() | (self.bio_flags & durability),
+            device: self.target.device,
+            medium: request.queue().disk().sequence() as u16,
+            refusal,
+        };
+        emit(record, record.device, Worth::Request);
     }
 }
 
@@ -206,7 +225,8 @@ fn announce(task: block::Task, device: u32, worth: Worth) -> bool {
     let last = unsafe { &mut *last };
     let differs = (last.name[0] ^ task.name[0]) | (last.name[1] ^ task.name[1]) != 0;
     if differs || last.tid != task.tid || last.pid != task.pid {
-        if !emit(task, device, worth) {
+        let is_agent = filter::is_agent_running().into();
+        if !emit(block::Task { is_agent, ..task }, device, worth) {
             return false;
         }
         *last = task;

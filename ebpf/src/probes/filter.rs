@@ -1,6 +1,8 @@
 //! Applies the agent's [`Filter`]. The verifier removes the code for lists that are empty.
 
-use aya_ebpf::{macros::map, maps::LruHashMap};
+use aya_ebpf::{
+    bindings::bpf_pidns_info, helpers::bpf_get_ns_current_pid_tgid, macros::map, maps::LruHashMap,
+};
 use iomold_ebpf::filter::{Choice, Filter, MAX_CGROUP_DEPTH};
 
 use crate::{
@@ -50,6 +52,18 @@ pub fn target(disk: Disk, bio: impl AnyBio) -> Option<Target> {
 pub fn wants_submitter(pid: u32, cgroup: Option<Cgroup>) -> bool {
     (is_empty(&FILTER.pids) || contains(&FILTER.pids, pid.into()))
         && (is_empty(&FILTER.cgroups) || cgroup.is_some_and(is_within_chosen))
+}
+
+#[inline(always)]
+pub fn is_agent_running() -> bool {
+    let mut ids = bpf_pidns_info { pid: 0, tgid: 0 };
+    let (device, inode) =
+        (setting!(FILTER.agent.namespace_device), setting!(FILTER.agent.namespace_inode));
+    // SAFETY: the pointer and the size are those of `ids`.
+    let status = unsafe {
+        bpf_get_ns_current_pid_tgid(device, inode, &raw mut ids, size_of_val(&ids) as u32)
+    };
+    status == 0 && u64::from(ids.tgid) == setting!(FILTER.agent.pid)
 }
 
 #[inline(always)]

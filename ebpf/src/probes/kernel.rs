@@ -81,6 +81,7 @@ views! {
         disk: Disk = device_disk,
     }
     Bio {
+        next: Bio = bio_next,
         device: BlockDevice = bio_device,
         opf: u32 = bio_opf,
         status: u8 = bio_status,
@@ -178,6 +179,19 @@ impl Bio {
     #[inline(always)]
     pub fn at(address: *const u8) -> Self {
         Self(Pointer(address))
+    }
+
+    /// Follows the list for as many bios as a request is likely to have.
+    #[inline(always)]
+    pub fn last_in_list(mut self) -> Self {
+        for _ in 0..256 {
+            let next = self.next();
+            if next.address() == 0 {
+                break;
+            }
+            self = next;
+        }
+        self
     }
 
     /// Stays the same while the bio is split or advanced.

@@ -8,12 +8,13 @@ use aya_ebpf::{
     macros::map,
     maps::{Array, PerCpuHashMap, RingBuf},
 };
-use iomold_ebpf::ring::{Cursors, Drops, Record, RingConfig, Slot, UNKNOWN_DEVICE};
+use iomold_ebpf::ring::{Cursors, Drops, Record, Slot, UNKNOWN_DEVICE};
 
 use crate::{atomic, setting};
 
+/// Not zero on processors that may reorder stores.
 #[unsafe(no_mangle)]
-static RING: RingConfig = RingConfig { slots: 0, needs_barrier: 0 };
+static NEEDS_BARRIER: u32 = 0;
 
 // The agent sizes these two for the host's CPUs.
 #[map]
@@ -45,15 +46,15 @@ pub fn emit<R: Record>(record: R, device: u32, worth: Worth) -> bool {
 
     // SAFETY: the helper has no preconditions.
     let cpu = unsafe { bpf_get_smp_processor_id() };
-    let slots = setting!(RING.slots);
     let Some(cursors) = CURSORS.get(cpu) else { return false };
+    let slots = cursors.slots;
     let Some((position, time_ns)) = claim(cursors, slots) else {
         count_drop(device, worth);
         atomic::increment(&cursors.dropped);
         return false;
     };
     let index = position as u32 & (slots - 1);
-    let Some(slot) = SLOTS.get_ptr_mut(cpu * slots + index) else { return false };
+    let Some(slot) = SLOTS.get_ptr_mut(cursors.first_slot + index) else { return false };
 
     // SAFETY: the claim makes the slot ours until it is stamped, and the record fits its body.
     let stamp = unsafe {
@@ -61,7 +62,7 @@ pub fn emit<R: Record>(record: R, device: u32, worth: Worth) -> bool {
         (&raw mut (*slot).body).cast::<R>().write(record);
         &(*slot).stamp
     };
-    if setting!(RING.needs_barrier) == 0 {
+    if setting!(NEEDS_BARRIER) == 0 {
         atomic::store_in_program_order(stamp, Slot::stamp_for(position, R::KIND));
     } else {
         atomic::store_with_barrier(stamp, Slot::stamp_for(position, R::KIND));

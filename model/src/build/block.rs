@@ -71,8 +71,8 @@ impl BlockBuilder {
     }
 
     pub(super) fn lose(&mut self, loss: &Loss, time_ns: u64) {
-        self.losses.requests += loss.requests;
-        self.losses.details += loss.details;
+        self.losses.requests = self.losses.requests.saturating_add(loss.requests);
+        self.losses.details = self.losses.details.saturating_add(loss.details);
         if loss.requests > 0 {
             self.timeline.lose(time_ns, loss.requests);
         }

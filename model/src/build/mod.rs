@@ -11,13 +11,13 @@ mod reuse;
 mod scale;
 mod timeline;
 
-use iomold_trace::{Batch, Setting, StreamId};
+use iomold_trace::{Batch, Setting, StreamId, Timebase};
 
 use self::block::BlockBuilder;
 use crate::{Model, StreamModel, Workload};
 
 /// Turns batches of events into models, one for each stretch of time.
-#[derive(Debug)]
+#[derive(Debug, Default)]
 pub struct Builder {
     origin_unix_ns: Option<i64>,
     start_ns: u64,
@@ -25,6 +25,7 @@ pub struct Builder {
     /// How many of the streams have a builder.
     active: usize,
     skipped_probe_runs: u64,
+    skipped_records: u64,
 }
 
 #[derive(Debug, Default)]
@@ -57,9 +58,10 @@ impl Budget {
 }
 
 impl Builder {
-    /// A builder for a source whose time zero is `origin_unix_ns` on the wall clock.
-    pub fn new(origin_unix_ns: Option<i64>) -> Self {
-        Self { origin_unix_ns, start_ns: 0, streams: Vec::new(), active: 0, skipped_probe_runs: 0 }
+    /// A builder for a source whose times count as `timebase` says.
+    pub fn new(timebase: Timebase) -> Self {
+        let Timebase { origin_unix_ns, start_ns } = timebase;
+        Self { origin_unix_ns, start_ns, ..Self::default() }
     }
 
     /// Adds the next batch.
@@ -81,7 +83,8 @@ impl Builder {
             let time_ns = loss.time_ns.min(batch.until_ns.saturating_sub(1));
             self.builder(loss.stream).lose(loss, time_ns.saturating_sub(start_ns));
         }
-        self.skipped_probe_runs += batch.skipped_probe_runs;
+        self.skipped_probe_runs = self.skipped_probe_runs.saturating_add(batch.skipped_probe_runs);
+        self.skipped_records = self.skipped_records.saturating_add(batch.skipped_records);
     }
 
     /// Ends the model at `end_ns` and starts the next one there. Jumps and reuse distances go on
@@ -113,6 +116,7 @@ impl Builder {
             duration_ns: end_ns.saturating_sub(start_ns),
             streams,
             skipped_probe_runs: std::mem::take(&mut self.skipped_probe_runs),
+            skipped_records: std::mem::take(&mut self.skipped_records),
         }
     }
 

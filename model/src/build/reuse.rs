@@ -115,11 +115,16 @@ impl Reuse {
     /// The figures since the last seal, if anything was touched.
     pub(super) fn seal(&mut self) -> Option<Locality> {
         let totals = std::mem::replace(&mut self.totals, Totals::new());
-        let pages = u64::from(self.stack.take_recent()) * self.sampling;
+        let (followed, sampling) = (self.stack.take_recent(), self.sampling);
+        // One large scan must not leave a small working set unmeasured for ever.
+        if sampling >= 64 && followed < 32 {
+            *self = Self::new(self.page_budget);
+        }
+        let pages = u64::from(followed) * sampling;
         (totals.end_offset > 0).then(|| Locality {
             offsets: totals.lowest_offset..totals.end_offset,
             working_set_bytes: pages.saturating_mul(PAGE),
-            sampling: self.sampling,
+            sampling,
             cold_pages: totals.cold_pages,
             reuse_pages: totals.reuse_pages.finish(),
         })

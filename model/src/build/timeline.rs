@@ -87,7 +87,8 @@ impl TimelineBuilder {
     }
 
     pub(super) fn lose(&mut self, time_ns: u64, requests: u64) {
-        self.window_at(time_ns).lost += requests;
+        let window = self.window_at(time_ns);
+        window.lost = window.lost.saturating_add(requests);
     }
 
     pub(super) fn finish(mut self) -> (Timeline, Vec<Axis>, Vec<Matrix>) {
@@ -156,7 +157,7 @@ impl TimelineBuilder {
             if later.total().count > kept.total().count {
                 kept.phase = later.phase;
             }
-            kept.lost += later.lost;
+            kept.lost = kept.lost.saturating_add(later.lost);
             kept.loads.iter_mut().zip(later.loads).for_each(|(total, load)| *total += load);
             true
         });

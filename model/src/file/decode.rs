@@ -37,6 +37,7 @@ impl TryFrom<proto::Model> for Model {
             duration_ns: model.duration_ns,
             streams: model.streams.into_iter().map(stream).collect::<Result<_, _>>()?,
             skipped_probe_runs: model.skipped_probe_runs,
+            skipped_records: model.skipped_records,
         })
     }
 }

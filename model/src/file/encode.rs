@@ -16,6 +16,7 @@ impl From<&Model> for proto::Model {
             duration_ns: model.duration_ns,
             streams: model.streams.iter().map(stream).collect(),
             skipped_probe_runs: model.skipped_probe_runs,
+            skipped_records: model.skipped_records,
         }
     }
 }

@@ -1,12 +1,11 @@
 //! The `.iom` file: a checked header around zstd-compressed protobuf.
 
-mod census;
 mod decode;
 mod encode;
 
 use std::io::{self, Read};
 
-use iomold_proto::v1 as proto;
+use iomold_proto::{Refusal, v1 as proto};
 use prost::Message;
 
 use crate::Model;
@@ -17,7 +16,7 @@ const VERSION: u32 = 1;
 /// The magic, then four little-endian words: version, stored length, decoded length, CRC-32.
 const HEADER_BYTES: usize = 24;
 const CHECKSUM_AT: usize = 20;
-const MAX_BYTES: u32 = 512 << 20;
+const MAX_BYTES: u32 = 256 << 20;
 /// Higher levels gain about a hundredth, for several times the memory.
 const ZSTD_LEVEL: i32 = 12;
 
@@ -74,9 +73,16 @@ impl Model {
 
     /// Reads a `.iom` file, and checks all of it.
     pub fn read(reader: impl Read) -> Result<Self, FileError> {
-        let payload = unpack(reader)?;
-        census::check(&payload)?;
-        proto::Model::decode(payload.as_slice()).map_err(corrupt)?.try_into()
+        match iomold_proto::decode_model(&unpack(reader)?) {
+            Ok(model) => model.try_into(),
+            Err(Refusal::TooMany { limit, unit }) => Err(FileError::TooLarge { limit, unit }),
+            Err(Refusal::Malformed(cause)) => Err(corrupt(cause)),
+        }
+    }
+
+    /// Whether a file that starts with `head` is meant to be a model, whole or damaged.
+    pub fn is_file_start(head: &[u8]) -> bool {
+        head.starts_with(&MAGIC[..4])
     }
 }
 

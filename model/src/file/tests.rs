@@ -1,4 +1,6 @@
-use iomold_trace::{Batch, BlockOp, BlockRequest, Loss, Setting, Stream, StreamId};
+use iomold_trace::{
+    Batch, BlockOp, BlockRequest, Device, FileSystem, Host, Loss, Setting, Stream, StreamId,
+};
 use proptest::{collection::vec, prelude::*, sample::Index, test_runner::RngSeed};
 
 use super::*;
@@ -6,7 +8,11 @@ use crate::{Builder, Dimension, Workload};
 
 fn model_of(requests: impl IntoIterator<Item = (u64, usize, u64, u32, Option<u64>)>) -> Model {
     let (stream, mut batch, mut time_ns) = (StreamId(0), Batch::default(), 0);
-    batch.streams.push(Stream::new(stream, "host/disk".to_owned(), Setting::default()));
+    let file_system = FileSystem { r#type: "xfs".to_owned(), options: vec!["rw".to_owned()] };
+    let device = Device { file_systems: vec![file_system], ..Device::default() };
+    let setting =
+        Setting { device: Some(device), host: Some(Host::default()), ..Setting::default() };
+    batch.streams.push(Stream::new(stream, "host/disk".to_owned(), setting));
     for (gap_ns, op, offset, size, latency_ns) in requests {
         time_ns += gap_ns;
         let mut request = BlockRequest::new(stream, time_ns, BlockOp::ALL[op], offset, size);
@@ -15,7 +21,7 @@ fn model_of(requests: impl IntoIterator<Item = (u64, usize, u64, u32, Option<u64
     }
     batch.until_ns = time_ns + 60_000_000_000;
     batch.losses.push(Loss { stream, time_ns: batch.until_ns, requests: 3, details: 4 });
-    let mut builder = Builder::new(Some(1_700_000_000_000_000_000));
+    let mut builder = Builder::new(iomold_trace::Timebase::at(Some(1_700_000_000_000_000_000)));
     builder.push(&batch);
     builder.seal(batch.until_ns)
 }

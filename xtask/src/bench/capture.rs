@@ -66,15 +66,16 @@ pub(super) fn endurance(shell: &Shell, iomold: &Path, seconds: u32) -> Result<()
         (record.cpu_ns()? - before) / IDLE.as_nanos() as f64 * 100.0
     );
 
+    let reads_before = rig.kernel_reads()?;
     let load = rig.fio(seconds, &Rig::BATCHED)?;
+    let issued = rig.kernel_reads()? - reads_before;
     let peak_kib =
         record.process()?.status()?.vmhwm.context("the kernel does not report peak memory")?;
     let (requests, lost) = rig.finish(record)?;
     println!(
-        "{seconds} s at {:.0} IOPS: fio made {} requests; the model has {requests} in {} bytes, \
+        "{seconds} s at {:.0} IOPS: the kernel counted {issued} requests; the model has {requests} in {} bytes, \
          {lost} lost; peak memory {:.1} MiB",
         load.iops,
-        load.requests,
         fs::metadata(rig.model())?.len(),
         peak_kib as f64 * 1024.0 / MIB,
     );
@@ -122,6 +123,12 @@ impl<'a> Rig<'a> {
             report["jobs"][0]["read"][name].as_f64().context("fio's report lacks a figure")
         };
         Ok(Load { iops: figure("iops")?, requests: figure("total_ios")? })
+    }
+
+    fn kernel_reads(&self) -> Result<u64> {
+        let stat =
+            fs::read_to_string(format!("{}/stat", self.device.replace("/dev/", "/sys/block/")))?;
+        Ok(stat.split_whitespace().next().unwrap_or_default().parse()?)
     }
 
     fn record(&self) -> Result<Tracer> {

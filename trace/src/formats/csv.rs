@@ -1,0 +1,126 @@
+//! Writes iomold's CSV, and spells the cells that Parquet shares with it. `table` reads it.
+
+use std::{
+    io::{self, Write},
+    num::NonZero,
+};
+
+use crate::{Batch, BlockOp, Flags, ProcessName, read::quoted, text::escape, write::Encoder};
+
+const HEADER: &str = "time_ns,op,offset,size,latency_ns,flags,stream,process,pid,tid,cgroup,queue_ns,in_flight,error,hashes";
+
+pub(super) fn parse_op(word: &[u8]) -> Option<BlockOp> {
+    BlockOp::ALL.into_iter().find(|op| op.name().as_bytes().eq_ignore_ascii_case(word))
+}
+
+/// Such as `sync+fua`.
+pub(super) fn push_flags(flags: Flags, out: &mut Vec<u8>) {
+    for (index, (_, name)) in
+        Flags::NAMED.iter().filter(|(flag, _)| flags.contains(*flag)).enumerate()
+    {
+        out.extend((index > 0).then_some(b'+'));
+        out.extend_from_slice(name.as_bytes());
+    }
+}
+
+#[inline]
+pub(super) fn parse_flags(text: &[u8]) -> Result<Flags, String> {
+    let words = text.split(|byte| b"+|, ".contains(byte)).filter(|word| !word.is_empty());
+    let flag = |word: &[u8]| {
+        let found =
+            Flags::NAMED.iter().find(|(_, name)| name.as_bytes().eq_ignore_ascii_case(word));
+        found.map(|(flag, _)| *flag).ok_or_else(|| format!("there is no flag {}", quoted(word)))
+    };
+    words.map(flag).collect()
+}
+
+/// The prefix keeps a spreadsheet from taking a hash for a number.
+pub(super) fn push_hashes(hashes: &[u64], out: &mut Vec<u8>) {
+    for (index, hash) in hashes.iter().enumerate() {
+        let _ = write!(out, "{}0x{hash:016x}", if index > 0 { " " } else { "" });
+    }
+}
+
+pub(super) fn parse_hashes(text: &[u8], hashes: &mut Vec<u64>) -> Result<(), String> {
+    for word in text.split(|byte| *byte == b' ').filter(|word| !word.is_empty()) {
+        let hash = match word {
+            [b'0', b'x' | b'X', digits @ ..] if digits.len() == 16 => escape::hexadecimal(digits),
+            _ => None,
+        };
+        hashes.push(
+            hash.ok_or_else(|| format!("the hash {} is not 0x and 16 digits", quoted(word)))?,
+        );
+    }
+    Ok(())
+}
+
+pub(crate) struct CsvEncoder<W> {
+    out: W,
+    rows: Vec<u8>,
+    stream_cells: Vec<Vec<u8>>,
+    /// The last process and its cell.
+    process: (ProcessName, Vec<u8>),
+}
+
+impl<W: Write> CsvEncoder<W> {
+    pub(crate) fn new(mut out: W) -> io::Result<Self> {
+        writeln!(out, "{HEADER}")?;
+        Ok(Self { out, rows: Vec::new(), stream_cells: Vec::new(), process: Default::default() })
+    }
+}
+
+impl<W: Write + Send> Encoder<W> for CsvEncoder<W> {
+    fn write(&mut self, batch: &Batch) -> io::Result<()> {
+        for stream in &batch.streams {
+            self.stream_cells
+                .resize(self.stream_cells.len().max(stream.id.index() + 1), Vec::new());
+            let cell = &mut self.stream_cells[stream.id.index()];
+            cell.clear();
+            escape::to_cell(stream.name.as_bytes(), cell);
+        }
+        let rows = &mut self.rows;
+        rows.clear();
+        for request in &batch.requests {
+            let submitter = &request.submitter;
+            if submitter.name != self.process.0 {
+                self.process.0 = submitter.name;
+                self.process.1.clear();
+                escape::to_cell(submitter.name.as_bytes(), &mut self.process.1);
+            }
+            number(rows, Some(request.issued_ns));
+            text(rows, request.op.name().as_bytes());
+            number(rows, Some(request.offset));
+            number(rows, Some(request.size));
+            number(rows, request.latency_ns);
+            push_flags(request.flags, rows);
+            rows.push(b',');
+            text(rows, self.stream_cells.get(request.stream.index()).map_or(&[], Vec::as_slice));
+            text(rows, &self.process.1);
+            number(rows, submitter.pid.map(NonZero::get));
+            number(rows, submitter.tid.map(NonZero::get));
+            number(rows, submitter.cgroup.map(NonZero::get));
+            number(rows, request.queue_ns);
+            number(rows, request.in_flight.map(NonZero::get));
+            number(rows, request.error.map(NonZero::get));
+            push_hashes(batch.hashes_of(request), rows);
+            rows.push(b'\n');
+        }
+        self.out.write_all(rows)
+    }
+
+    fn finish(self: Box<Self>, _: &mut Vec<String>) -> io::Result<W> {
+        Ok(self.out)
+    }
+}
+
+#[inline]
+fn text(row: &mut Vec<u8>, cell: &[u8]) {
+    row.extend_from_slice(cell);
+    row.push(b',');
+}
+
+#[inline]
+fn number(row: &mut Vec<u8>, value: Option<impl itoa::Integer>) {
+    let mut digits = itoa::Buffer::new();
+    text(row, value.map_or("", |value| digits.format(value)).as_bytes());
+}

@@ -1,0 +1,157 @@
+//! The trace formats, and how they are told apart.
+
+pub(crate) mod blk;
+pub(crate) mod csv;
+pub(crate) mod iolog;
+pub(crate) mod iot;
+pub(crate) mod parquet;
+mod table;
+mod vscsi;
+
+use std::{fmt, str::FromStr};
+
+pub use self::table::{ColumnMap, OpMap};
+use crate::{
+    read::{Input, ReadError, ReadOptions, Reader, Sink},
+    text::{self, TextReader},
+};
+
+/// A format that can be read.
+#[derive(Clone, Copy, Debug, PartialEq, Eq)]
+#[non_exhaustive]
+#[expect(missing_docs, reason = "docs/traces.md describes each")]
+pub enum Format {
+    Iot,
+    Csv,
+    Parquet,
+    Blktrace,
+    Blkparse,
+    Iolog,
+    Msr,
+    Spc,
+    Fiu,
+    Vscsi,
+    Vscsi1,
+    Vscsi2,
+    Alibaba,
+    Tencent,
+    Systor,
+    /// A table that a [`ColumnMap`] describes.
+    Mapped,
+}
+
+const NAMES: [(Format, &str); 15] = [
+    (Format::Iot, "iot"),
+    (Format::Csv, "csv"),
+    (Format::Parquet, "parquet"),
+    (Format::Blktrace, "blktrace"),
+    (Format::Blkparse, "blkparse"),
+    (Format::Iolog, "iolog"),
+    (Format::Msr, "msr"),
+    (Format::Spc, "spc"),
+    (Format::Fiu, "fiu"),
+    (Format::Vscsi, "vscsi"),
+    (Format::Vscsi1, "vscsi1"),
+    (Format::Vscsi2, "vscsi2"),
+    (Format::Alibaba, "alibaba"),
+    (Format::Tencent, "tencent"),
+    (Format::Systor, "systor"),
+];
+
+impl Format {
+    /// The name of every format.
+    pub fn names() -> impl Iterator<Item = &'static str> {
+        NAMES.into_iter().map(|(_, name)| name)
+    }
+
+    /// iomold wrote it, so its times are kept as they are.
+    pub(crate) fn is_own(self) -> bool {
+        matches!(self, Self::Iot | Self::Csv | Self::Parquet)
+    }
+}
+
+impl fmt::Display for Format {
+    fn fmt(&self, formatter: &mut fmt::Formatter<'_>) -> fmt::Result {
+        formatter
+            .write_str(NAMES.iter().find(|(format, _)| format == self).map_or("", |(_, name)| name))
+    }
+}
+
+impl FromStr for Format {
+    type Err = String;
+
+    fn from_str(text: &str) -> Result<Self, String> {
+        let found = NAMES.iter().find(|(_, name)| name.eq_ignore_ascii_case(text));
+        found.map(|(format, _)| *format).ok_or_else(|| format!("there is no format {text:?}"))
+    }
+}
+
+/// Opens an input in any format but blktrace's, whose files are opened together.
+pub(crate) fn open(
+    input: Input,
+    options: &ReadOptions,
+    sink: &mut Sink,
+) -> Result<(Format, Box<dyn Reader>), ReadError> {
+    let head = input.head();
+    if head.is_empty() {
+        return Err(input.error("it is empty"));
+    }
+    if let Some(problem) = not_a_trace(head) {
+        return Err(input.error(problem));
+    }
+    let allows = |format: Format| {
+        options.columns.is_none() && options.format.is_none_or(|chosen| chosen == format)
+    };
+    let is = |format: Format, fits: bool| allows(format) && (fits || options.format.is_some());
+
+    if is(Format::Iot, iot::fits(head)) {
+        return Ok((Format::Iot, Box::new(iot::IotReader::open(input, sink)?)));
+    }
+    if is(Format::Parquet, head.starts_with(b"PAR1")) {
+        return Ok((Format::Parquet, Box::new(parquet::ParquetReader::open(input, sink)?)));
+    }
+    let mut versions = vscsi::versions_that_fit(head);
+    versions.retain(|version| allows(*version) || allows(Format::Vscsi));
+    match (&versions[..], options.format) {
+        (&[version], _) | (_, Some(version @ (Format::Vscsi1 | Format::Vscsi2))) => {
+            return Ok((Format::Vscsi, Box::new(vscsi::VscsiReader::new(input, version))));
+        }
+        ([], Some(Format::Vscsi)) => {
+            return Err(input.error("it is not a vscsi trace of version 1 or 2"));
+        }
+        ([], _) => {}
+        (several, _) => return Err(input.error(ambiguous(several.iter().copied()))),
+    }
+
+    let input = text::as_utf8(input)?;
+    let sample = text::sample_lines(&input);
+    if is(Format::Iolog, iolog::fits(&sample)) {
+        return Ok((Format::Iolog, Box::new(TextReader::new(input, iolog::IologLines::default()))));
+    }
+    if is(Format::Blkparse, blk::text_fits(&sample)) {
+        return Ok((
+            Format::Blkparse,
+            Box::new(TextReader::new(input, blk::BlkparseLines::default())),
+        ));
+    }
+    let table = table::detect(&sample, options, sink).map_err(|problem| input.error(problem))?;
+    Ok((table.format(), Box::new(TextReader::new(input, table))))
+}
+
+fn ambiguous(formats: impl Iterator<Item = Format>) -> String {
+    let names: Vec<String> = formats.map(|format| format.to_string()).collect();
+    format!("it fits more than one format: {}; say which with --format", names.join(" and "))
+}
+
+/// Files that people may well pass for a trace.
+fn not_a_trace(head: &[u8]) -> Option<&'static str> {
+    if head.starts_with(b"\x89IOM") {
+        Some("it is a model, and a trace is needed here")
+    } else if head.starts_with(b"PK\x03\x04") {
+        Some("it is a zip archive or a workbook; unpack it, or save it as CSV")
+    } else if head.get(257..262) == Some(b"ustar") && head[..100].ends_with(&[0]) {
+        Some("it is a tar archive; unpack it, or pipe one member in with `tar -xOf`")
+    } else {
+        None
+    }
+}

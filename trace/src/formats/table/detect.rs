@@ -1,0 +1,273 @@
+//! Works out a table's format, separator and columns from its first lines.
+
+use super::{
+    Column, ColumnMap, DATES_NS, Table,
+    layouts::{Field, LAYOUTS, Layout},
+    mapping::Position,
+};
+use crate::{
+    Format,
+    formats::ambiguous,
+    read::{Place, ReadOptions, Sink, quoted},
+    text::{Fields, Line, Separator, number::Unit},
+};
+
+const UNKNOWN: &str = "it is in no format that iomold recognises; name one with --format, or describe a table with --columns";
+
+pub(in crate::formats) fn detect(
+    sample: &[&[u8]],
+    options: &ReadOptions,
+    sink: &mut Sink,
+) -> Result<Table, String> {
+    if let Some(columns) = &options.columns {
+        return mapped(sample, columns, options);
+    }
+    let layouts = || {
+        LAYOUTS.iter().filter(|layout| options.format.is_none_or(|chosen| chosen == layout.format))
+    };
+
+    let mut by_header = Vec::new();
+    for layout in layouts() {
+        by_header.extend(with_header(sample, layout, options)?);
+    }
+    if !by_header.is_empty() {
+        return only(by_header);
+    }
+
+    let scored = layouts().filter_map(|layout| {
+        Some((layout, best(sample, |separator| positional(layout, separator, options))?))
+    });
+    let mut candidates: Vec<(&Layout, (Table, Score))> = scored.collect();
+    if options.format.is_none() {
+        // Without its header, iomold's CSV is only told by its words for operations.
+        candidates.retain(|(layout, (_, score))| {
+            score.good > 0
+                && score.good >= score.bad
+                && (layout.format != Format::Csv || score.has_words)
+        });
+        if candidates.iter().any(|(_, (_, score))| score.has_dates) {
+            candidates.retain(|(layout, (_, score))| {
+                score.has_dates || !layout.is_nondescript && layout.format != Format::Csv
+            });
+        }
+        if let [(layout, (table, score))] = &candidates[..]
+            && (layout.is_nondescript && !score.has_dates || layout.format == Format::Csv)
+        {
+            let format = table.format;
+            if score.has_header || !score.is_in_order {
+                return Err(format!(
+                    "only its shape suggests the format {format}; confirm that with --format {format}, or describe it with --columns"
+                ));
+            }
+            sink.warn(Place::Whole, format!("taken for the format {format} by its shape alone; if that is wrong, use --columns"));
+        }
+    }
+    only(candidates.into_iter().map(|(_, (table, _))| table).collect()).map_err(|problem| {
+        problem
+            + &sample
+                .first()
+                .map_or(String::new(), |line| format!(". It starts with {}", quoted(line)))
+    })
+}
+
+fn only(mut tables: Vec<Table>) -> Result<Table, String> {
+    match tables.len() {
+        0 | 1 => tables.pop().ok_or_else(|| UNKNOWN.to_owned()),
+        _ => Err(ambiguous(tables.iter().map(|table| table.format))),
+    }
+}
+
+impl Table {
+    fn new(
+        format: Format,
+        separator: Separator,
+        columns: impl IntoIterator<Item = (Field, Column)>,
+        options: &ReadOptions,
+    ) -> Self {
+        let mut table = Self {
+            format,
+            separator,
+            columns: Default::default(),
+            widths: 0..=usize::MAX,
+            header: None,
+            ops: options.ops.clone(),
+            fields: Fields::default(),
+            stream_name: Vec::new(),
+            hashes: Vec::new(),
+            rows: 0,
+            untimed_rows: 0,
+        };
+        for (field, column) in columns {
+            if Field::REQUIRED.contains(&field) {
+                table.widths =
+                    (*table.widths.start()).max(column.index.saturating_add(1))..=usize::MAX;
+            }
+            table.columns[field as usize] = Some(column);
+        }
+        table
+    }
+
+    fn under(mut self, header: &Header<'_>) -> Self {
+        self.widths = *self.widths.start()..=header.names.len();
+        self.header = Some(header.line.to_vec());
+        self
+    }
+}
+
+fn column(index: usize, name: &str, unit: Unit) -> Column {
+    Column { index, name: name.to_owned(), unit }
+}
+
+fn positional(layout: &Layout, separator: Separator, options: &ReadOptions) -> Table {
+    let columns = layout.columns.iter().enumerate();
+    let columns =
+        columns.map(|(index, (field, names, unit))| (*field, column(index, names[0], *unit)));
+    let mut table = Table::new(layout.format, separator, columns, options);
+    // SPC lets any fields follow its own.
+    table.widths = layout.required..=if layout.format == Format::Spc {
+        usize::MAX
+    } else {
+        layout.columns.len()
+    };
+    table
+}
+
+fn with_header(
+    sample: &[&[u8]],
+    layout: &Layout,
+    options: &ReadOptions,
+) -> Result<Option<Table>, String> {
+    let required: Vec<&[&str]> =
+        layout.columns[..layout.required].iter().map(|(_, names, _)| *names).collect();
+    let Some(header) = Header::find(sample, &required) else { return Ok(None) };
+    let mut columns = Vec::new();
+    for (field, names, unit) in layout.columns {
+        columns
+            .extend(header.position(names)?.map(|index| (*field, column(index, names[0], *unit))));
+    }
+    Ok(Some(Table::new(layout.format, header.separator, columns, options).under(&header)))
+}
+
+fn mapped(sample: &[&[u8]], map: &ColumnMap, options: &ReadOptions) -> Result<Table, String> {
+    let names: Vec<[&str; 1]> = map
+        .0
+        .iter()
+        .filter_map(|(_, position, _)| match position {
+            Position::Named(name) => Some([name.as_str()]),
+            Position::Index(_) => None,
+        })
+        .collect();
+    let header = Header::find(sample, &names.iter().map(<[&str; 1]>::as_slice).collect::<Vec<_>>())
+        .filter(|_| !names.is_empty());
+    let mut columns = Vec::new();
+    for (field, position, unit) in &map.0 {
+        let found = match (position, &header) {
+            (Position::Index(index), _) => {
+                Some(column(*index, &format!("column {}", index + 1), *unit))
+            }
+            (Position::Named(name), Some(header)) => {
+                header.position(&[name])?.map(|index| column(index, name, *unit))
+            }
+            (Position::Named(_), None) => None,
+        };
+        let first = quoted(sample.first().copied().unwrap_or_default());
+        let missing = || {
+            format!("no line has the columns {:?}; it starts with {first}", names.as_flattened())
+        };
+        columns.push((*field, found.ok_or_else(missing)?));
+    }
+    let table =
+        |separator: Separator| Table::new(Format::Mapped, separator, columns.clone(), options);
+    match header {
+        Some(header) => Ok(table(header.separator).under(&header)),
+        None => best(sample, table).map(|(table, _)| table).ok_or_else(|| UNKNOWN.to_owned()),
+    }
+}
+
+/// A line that names columns. Letter case, spaces and punctuation make no difference.
+struct Header<'a> {
+    line: &'a [u8],
+    separator: Separator,
+    names: Vec<Vec<u8>>,
+}
+
+impl<'a> Header<'a> {
+    fn find(sample: &[&'a [u8]], required: &[&[&str]]) -> Option<Self> {
+        let mut fields = Fields::default();
+        let mut splits = sample
+            .iter()
+            .take(101)
+            .flat_map(|line| Separator::ALL.map(|separator| (*line, separator)));
+        splits.find_map(|(line, separator)| {
+            let text = line.strip_prefix(b"#").unwrap_or(line);
+            fields.split(text, separator).ok()?;
+            let names =
+                (0..fields.len()).map(|index| normalised(fields.get(text, index))).collect();
+            let header = Self { line, separator, names };
+            required.iter().all(|names| header.position(names) != Ok(None)).then_some(header)
+        })
+    }
+
+    fn position(&self, spellings: &[&str]) -> Result<Option<usize>, String> {
+        let wanted: Vec<Vec<u8>> =
+            spellings.iter().map(|name| normalised(name.as_bytes())).collect();
+        let mut found = (0..self.names.len()).filter(|index| wanted.contains(&self.names[*index]));
+        match (found.next(), found.next()) {
+            (Some(_), Some(_)) => Err(format!("the header has two columns for {}", spellings[0])),
+            (first, _) => Ok(first),
+        }
+    }
+}
+
+fn normalised(name: &[u8]) -> Vec<u8> {
+    let name = String::from_utf8_lossy(name).to_lowercase();
+    name.chars().filter(|c| c.is_alphanumeric()).collect::<String>().into_bytes()
+}
+
+/// How well a table describes the sample.
+#[derive(Debug, Default)]
+#[expect(clippy::struct_excessive_bools, reason = "they are separate observations")]
+struct Score {
+    good: usize,
+    bad: usize,
+    has_dates: bool,
+    /// Operations are spelled out.
+    has_words: bool,
+    /// A line with as many fields comes before the rows.
+    has_header: bool,
+    is_in_order: bool,
+}
+
+/// The table with the separator that reads most of the sample.
+fn best(sample: &[&[u8]], table: impl Fn(Separator) -> Table) -> Option<(Table, Score)> {
+    let tables = Separator::ALL.into_iter().rev().map(table);
+    tables
+        .map(|mut table| (score(sample, &mut table), table))
+        .max_by_key(|(score, _)| (score.good, score.bad))
+        .map(|(score, table)| (table, score))
+}
+
+fn score(sample: &[&[u8]], table: &mut Table) -> Score {
+    let (mut score, mut times) = (Score::default(), Vec::new());
+    for line in
+        sample.iter().map(|text| Line { text, has_end: true }).filter(|line| !line.is_comment())
+    {
+        match table.request(line) {
+            Ok(Some(request)) => {
+                times.push(request.issued_ns);
+                score.has_words |= table.text(line.text, Field::Op).len() > 1;
+            }
+            Ok(None) => {
+                score.has_header |= times.is_empty() && table.widths.contains(&table.fields.len())
+            }
+            Err(_) => score.bad += 1,
+        }
+    }
+    let steps_back = times.windows(2).filter(|pair| pair[1] < pair[0]).count();
+    Score {
+        good: times.len(),
+        has_dates: times.first().is_some_and(|time_ns| DATES_NS.contains(time_ns)),
+        is_in_order: steps_back * 4 <= times.len(),
+        ..score
+    }
+}

@@ -1,0 +1,194 @@
+//! What a format's reader hands its findings to.
+
+use std::fmt::Display;
+
+use foldhash::HashMap;
+
+use super::{Place, ReadError, ReadOptions, Sorter, Timed, quoted};
+use crate::{Batch, BlockRequest, MAX_STREAMS, Setting, Stream, StreamId};
+
+const MAX_NAME_BYTES: usize = 256;
+/// Times and offsets fit a signed 64-bit number, as other programs need them to.
+pub(crate) const MAX_VALUE: u64 = i64::MAX as u64;
+pub(crate) const MAX_HASHES: usize = 16_384;
+const BAD_RECORDS_SHOWN: u64 = 5;
+const OTHER_STREAMS_SHOWN: usize = 8;
+
+/// One file format.
+pub(crate) trait Reader: Send {
+    /// Reads a little more into `sink`. Returns false once there is no more.
+    fn read(&mut self, sink: &mut Sink) -> Result<bool, ReadError>;
+}
+
+#[derive(Debug)]
+pub(crate) struct Record {
+    pub(crate) request: BlockRequest,
+    pub(crate) hashes: Box<[u64]>,
+}
+
+impl Timed for Record {
+    #[inline]
+    fn time_ns(&self) -> u64 {
+        self.request.issued_ns
+    }
+}
+
+/// What an input says of its own times.
+#[derive(Clone, Copy, Debug, Default)]
+pub(crate) struct Clock {
+    /// Wall-clock time of its time zero.
+    pub(crate) origin_unix_ns: Option<i64>,
+    /// Where it began and how far it has got, if that is not just its first and last request.
+    pub(crate) span_ns: Option<(u64, u64)>,
+}
+
+#[derive(Debug)]
+pub(crate) struct Sink {
+    pub(crate) input: String,
+    pub(crate) clock: Clock,
+    /// Whether requests come with their depth, as far as it can be known.
+    pub(crate) has_depths: bool,
+    /// Everything but requests. Its streams are those declared outright, used or not.
+    pub(crate) extras: Batch,
+    pub(super) records: Sorter<Record>,
+    pub(super) held_hashes: usize,
+    pub(super) names: Vec<String>,
+    pub(super) warnings: Vec<String>,
+    pub(super) unselected: Vec<String>,
+    pub(super) bad_records: u64,
+    pub(crate) options: ReadOptions,
+    /// For a format that names no streams.
+    default_name: String,
+    ids: HashMap<Box<[u8]>, Option<StreamId>>,
+}
+
+impl Sink {
+    pub(crate) fn new(
+        input: &str,
+        default_name: &str,
+        options: &ReadOptions,
+        window: usize,
+    ) -> Self {
+        Self {
+            input: input.to_owned(),
+            clock: Clock::default(),
+            has_depths: false,
+            extras: Batch::default(),
+            records: Sorter::new(window),
+            held_hashes: 0,
+            names: Vec::new(),
+            warnings: Vec::new(),
+            unselected: Vec::new(),
+            bad_records: 0,
+            options: options.clone(),
+            default_name: default_name.to_owned(),
+            ids: HashMap::default(),
+        }
+    }
+
+    /// The stream of this name, unless it is not selected. An empty name is the input's own stream.
+    #[inline]
+    pub(crate) fn stream(&mut self, name: &[u8]) -> Result<Option<StreamId>, String> {
+        self.ids.get(name).copied().map_or_else(|| self.add_stream(name), Ok)
+    }
+
+    /// Introduces a stream even if it has no requests.
+    pub(crate) fn declare(
+        &mut self,
+        name: &str,
+        setting: Setting,
+    ) -> Result<Option<StreamId>, String> {
+        let id = self.stream(name.as_bytes())?;
+        self.extras
+            .streams
+            .extend(id.map(|id| Stream::new(id, self.names[id.index()].clone(), setting)));
+        Ok(id)
+    }
+
+    #[inline]
+    pub(crate) fn push(&mut self, request: BlockRequest, hashes: &[u64]) -> Result<(), String> {
+        if request.issued_ns.max(request.latency_ns.unwrap_or(0)).max(request.queue_ns.unwrap_or(0))
+            > MAX_VALUE
+        {
+            return Err("a time is beyond 292 years; is its unit right?".to_owned());
+        }
+        if request.offset > MAX_VALUE - u64::from(request.size) {
+            return Err("the request ends beyond 8 EiB".to_owned());
+        }
+        if hashes.len() > MAX_HASHES {
+            return Err(format!("the request has more than {MAX_HASHES} hashes"));
+        }
+        self.records.push(Record { request, hashes: hashes.into() })?;
+        self.held_hashes += hashes.len();
+        Ok(())
+    }
+
+    pub(crate) fn error(&self, place: Place, cause: impl Display) -> ReadError {
+        ReadError::new(&self.input, place, cause)
+    }
+
+    pub(crate) fn warn(&mut self, place: Place, text: impl Display) {
+        self.warn_of(&self.error(place, text));
+    }
+
+    pub(crate) fn warn_of(&mut self, problem: &ReadError) {
+        self.warnings.push(problem.to_string());
+    }
+
+    /// Fails, unless bad records are to be skipped.
+    pub(crate) fn bad(&mut self, place: Place, cause: impl Display) -> Result<(), ReadError> {
+        self.skip(self.error(place, cause), 1)
+    }
+
+    /// The same for several records, or for one in another of the input's files.
+    pub(crate) fn skip(&mut self, error: ReadError, records: u64) -> Result<(), ReadError> {
+        if !self.options.skip_bad {
+            return Err(error.with_cure("--skip-bad passes over it"));
+        }
+        if self.bad_records < BAD_RECORDS_SHOWN {
+            self.warnings.push(format!("{error}; skipped"));
+        }
+        self.bad_records += records;
+        self.extras.skipped_records = self.extras.skipped_records.saturating_add(records);
+        Ok(())
+    }
+
+    #[cold]
+    fn add_stream(&mut self, key: &[u8]) -> Result<Option<StreamId>, String> {
+        if key.len() > MAX_NAME_BYTES {
+            return Err(format!("the stream name {} is over {MAX_NAME_BYTES} bytes", quoted(key)));
+        }
+        let name = if key.is_empty() {
+            self.default_name.clone()
+        } else {
+            String::from_utf8_lossy(key).into_owned()
+        };
+        let id = if self.options.streams.is_empty()
+            || self.options.streams.iter().any(|wanted| selects(wanted, &name))
+        {
+            if self.names.len() == MAX_STREAMS {
+                return Err(too_many_streams());
+            }
+            self.names.push(name);
+            Some(StreamId(self.names.len() as u16 - 1))
+        } else {
+            self.unselected.extend((self.unselected.len() < OTHER_STREAMS_SHOWN).then_some(name));
+            None
+        };
+        // Remembering the unselected only saves time, so it can stop.
+        if id.is_some() || self.ids.len() < 8 * MAX_STREAMS {
+            self.ids.insert(key.into(), id);
+        }
+        Ok(id)
+    }
+}
+
+pub(super) fn too_many_streams() -> String {
+    format!("there are more than {MAX_STREAMS} streams; choose some with --stream")
+}
+
+/// `sda` selects `db1/sda`, and `8,0`, as blkparse writes it, selects `8:0`.
+pub(super) fn selects(wanted: &str, name: &str) -> bool {
+    name.strip_suffix(wanted).is_some_and(|rest| rest.is_empty() || rest.ends_with('/'))
+        || wanted.replace(',', ":") == name
+}

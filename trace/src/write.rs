@@ -1,0 +1,128 @@
+//! Writes events as a trace file.
+
+use std::{
+    fmt,
+    io::{self, BufWriter, Write},
+    path::Path,
+    str::FromStr,
+};
+
+use crate::{
+    Batch, Timebase,
+    formats::{csv::CsvEncoder, iolog::IologEncoder, iot::IotEncoder, parquet::ParquetEncoder},
+};
+
+/// A format that can be written.
+#[derive(Clone, Copy, Debug, PartialEq, Eq)]
+#[non_exhaustive]
+pub enum OutputFormat {
+    /// The native format, which keeps everything.
+    Iot,
+    /// One row for each request.
+    Csv,
+    /// The same columns as CSV.
+    Parquet,
+    /// fio's iolog, version 3.
+    Iolog,
+}
+
+impl OutputFormat {
+    /// The format that a file's extension names.
+    pub fn of(path: &Path) -> Result<Self, String> {
+        let extension = path.extension().unwrap_or_default().to_string_lossy();
+        extension
+            .parse()
+            .map_err(|_| "a trace's name must end in .iot, .csv, .parquet or .iolog".to_owned())
+    }
+}
+
+impl FromStr for OutputFormat {
+    type Err = String;
+
+    fn from_str(name: &str) -> Result<Self, String> {
+        match name.to_ascii_lowercase().as_str() {
+            "iot" => Ok(Self::Iot),
+            "csv" => Ok(Self::Csv),
+            "parquet" => Ok(Self::Parquet),
+            "iolog" => Ok(Self::Iolog),
+            _ => Err("the formats are iot, csv, parquet and iolog".to_owned()),
+        }
+    }
+}
+
+pub(crate) trait Encoder<W>: Send {
+    fn write(&mut self, batch: &Batch) -> io::Result<()>;
+
+    /// Makes all that has been written readable even if the file is never finished, if the format can.
+    fn flush(&mut self) -> io::Result<()> {
+        Ok(())
+    }
+
+    /// Ends the file, and adds to `notes` what the format could not express.
+    fn finish(self: Box<Self>, notes: &mut Vec<String>) -> io::Result<W>;
+}
+
+/// Writes batches in one of the output formats.
+pub struct TraceWriter<W: Write> {
+    encoder: Box<dyn Encoder<BufWriter<W>>>,
+    format: OutputFormat,
+    lost: u64,
+    late: u64,
+}
+
+impl<W: Write + Send + 'static> TraceWriter<W> {
+    /// Starts a trace of events whose times count as `timebase` says.
+    pub fn new(format: OutputFormat, out: W, timebase: Timebase) -> io::Result<Self> {
+        let out = BufWriter::with_capacity(256 << 10, out);
+        let encoder: Box<dyn Encoder<_>> = match format {
+            OutputFormat::Iot => Box::new(IotEncoder::new(out, timebase)?),
+            OutputFormat::Csv => Box::new(CsvEncoder::new(out)?),
+            OutputFormat::Parquet => Box::new(ParquetEncoder::new(out, timebase)?),
+            OutputFormat::Iolog => Box::new(IologEncoder::new(out)?),
+        };
+        Ok(Self { encoder, format, lost: 0, late: 0 })
+    }
+
+    /// Adds the next batch.
+    pub fn write(&mut self, batch: &Batch) -> io::Result<()> {
+        self.lost =
+            batch.losses.iter().fold(self.lost, |lost, loss| lost.saturating_add(loss.requests));
+        self.late += batch.late_completions.len() as u64;
+        self.encoder.write(batch)
+    }
+
+    /// Ends the current block of a `.iot`, so that it can be read even if the file is never finished.
+    pub fn flush(&mut self) -> io::Result<()> {
+        self.encoder.flush()
+    }
+
+    /// Ends the trace. Returns the output, and notes on what the format could not hold.
+    pub fn finish(self) -> io::Result<(W, Vec<String>)> {
+        let mut notes = Vec::new();
+        if self.format != OutputFormat::Iot && self.lost > 0 {
+            notes.push(format!(
+                "only a .iot can say that the capture lost requests, and this one lost {}",
+                self.lost
+            ));
+        }
+        if matches!(self.format, OutputFormat::Csv | OutputFormat::Parquet) && self.late > 0 {
+            notes.push(format!(
+                "very slow requests whose latency only a .iot can hold: {}",
+                self.late
+            ));
+        }
+        let mut out = self
+            .encoder
+            .finish(&mut notes)?
+            .into_inner()
+            .map_err(io::IntoInnerError::into_error)?;
+        out.flush()?;
+        Ok((out, notes))
+    }
+}
+
+impl<W: Write> fmt::Debug for TraceWriter<W> {
+    fn fmt(&self, formatter: &mut fmt::Formatter<'_>) -> fmt::Result {
+        formatter.debug_struct("TraceWriter").field("format", &self.format).finish_non_exhaustive()
+    }
+}
