@@ -41,7 +41,7 @@ fn assert_covers(now: &Value, then: &Value, place: &str) {
 
 #[test]
 fn every_released_format_gives_the_figures_that_it_gave_then() {
-    for name in ["v1.iom"] {
+    for name in ["v1.iom", "v1.iot"] {
         let path = Path::new(FORMATS).join(name);
         let now = serde_json::from_slice(&show(&["--json"], &path).stdout).unwrap();
         let then =

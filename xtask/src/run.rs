@@ -54,9 +54,20 @@ pub(crate) fn agent(shell: &Shell, arguments: &[OsString]) -> Result<()> {
 
 pub(crate) fn tests(shell: &Shell) -> Result<()> {
     debian::provide(shell, TEST_TOOLS)?;
+    provide_duckdb(shell)?;
     let runner = "--config=target.'cfg(all())'.runner=['sudo', '--preserve-env=CI']";
     cmd!(shell, "cargo test --workspace --no-fail-fast")
         .args((!is_root()).then_some(runner))
         .run()?;
     guest::run_tests(shell, None)
+}
+
+/// Into a folder of the build's, where the tests look for it.
+fn provide_duckdb(shell: &Shell) -> Result<()> {
+    if !shell.path_exists("target/python/duckdb") {
+        debian::provide(shell, &[("python3", "python3"), ("pip3", "python3-pip")])?;
+        cmd!(shell, "python3 -m pip install --quiet --target target/python duckdb>=1.1,<2")
+            .run()?;
+    }
+    Ok(())
 }

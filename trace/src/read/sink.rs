@@ -155,14 +155,14 @@ impl Sink {
 
     #[cold]
     fn add_stream(&mut self, key: &[u8]) -> Result<Option<StreamId>, String> {
-        if key.len() > MAX_NAME_BYTES {
+        let name = match str::from_utf8(key) {
+            Ok("") => self.default_name.clone(),
+            Ok(name) => name.to_owned(),
+            Err(_) => key.escape_ascii().to_string(),
+        };
+        if name.len() > MAX_NAME_BYTES {
             return Err(format!("the stream name {} is over {MAX_NAME_BYTES} bytes", quoted(key)));
         }
-        let name = if key.is_empty() {
-            self.default_name.clone()
-        } else {
-            String::from_utf8_lossy(key).into_owned()
-        };
         let id = if self.options.streams.is_empty()
             || self.options.streams.iter().any(|wanted| selects(wanted, &name))
         {

@@ -60,7 +60,11 @@ pub(crate) struct Line<'a> {
 impl Line<'_> {
     #[inline]
     pub(crate) fn is_comment(self) -> bool {
+        // A row whose first cell a spreadsheet has spoilt is a bad row, and not a comment.
+        const SPOILT: [&str; 7] =
+            ["#DIV/0!", "#N/A", "#NAME?", "#NULL!", "#NUM!", "#REF!", "#VALUE!"];
         matches!(self.text, [] | [b'#', ..] | [b'/', b'/', b' ', ..])
+            && !SPOILT.iter().any(|cell| self.text.starts_with(cell.as_bytes()))
     }
 }
 

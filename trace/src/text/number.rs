@@ -51,6 +51,10 @@ pub(crate) fn scaled(text: &[u8], unit: Unit) -> Result<u128, Problem> {
 }
 
 fn spelled_otherwise(text: &[u8], unit: Unit) -> Result<u128, Problem> {
+    if !text.is_ascii() {
+        let spaced = String::from_utf8_lossy(text).replace(['\u{a0}', '\u{202f}'], " ");
+        return if spaced.is_ascii() { scaled(spaced.as_bytes(), unit) } else { Err(NOT_A_NUMBER) };
+    }
     let text = match text {
         [] => return Err("is empty"),
         [b'-', rest @ ..] if unsigned(rest, unit).is_ok() => return Err("is negative"),
@@ -145,8 +149,8 @@ mod tests {
 
         let bytes = |text: &str| scaled(text.as_bytes(), Unit::ONE);
         assert_eq!(
-            ["4096", "4096.0", "4,096", "4.096", "4'096", "4.096e3"].map(bytes),
-            [Ok(4096); 6]
+            ["4096", "4096.0", "4,096", "4.096", "4'096", "4\u{a0}096", "4.096e3"].map(bytes),
+            [Ok(4096); 7]
         );
         assert_eq!(bytes("18446744073709551616"), Ok(1 << 64));
     }

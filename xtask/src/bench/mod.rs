@@ -1,6 +1,7 @@
 //! Benchmarks. Speeds are given as ratios to a peer measured in the same run.
 
 mod capture;
+mod imports;
 
 use std::path::PathBuf;
 
@@ -9,12 +10,20 @@ use xshell::Shell;
 
 use crate::{debian, run};
 
+const TOOLS: &[(&str, &str)] = &[
+    ("fio", "fio"),
+    ("biolatency", "libbpf-tools"),
+    ("blkparse", "blktrace"),
+    ("mawk", "mawk"),
+    ("time", "time"),
+];
+
 #[derive(clap::Args)]
 pub(crate) struct Arguments {
     /// Which to run [default: all]
     benchmarks: Vec<Benchmark>,
 
-    /// Rounds of each comparison
+    /// Rounds of `overhead`
     #[arg(long, default_value_t = 21, value_parser = clap::value_parser!(u32).range(1..))]
     rounds: u32,
 
@@ -33,6 +42,10 @@ enum Benchmark {
     Overhead,
     /// Memory and losses at the highest rate, and the cost of idling
     Endurance,
+    /// The speed of `model` and `convert`, beside mawk and blkparse
+    ImportSpeed,
+    /// Their memory, on a short trace and a long one
+    ImportMemory,
 }
 
 pub(crate) fn run(shell: &Shell, arguments: &Arguments) -> Result<()> {
@@ -48,13 +61,15 @@ pub(crate) fn run(shell: &Shell, arguments: &Arguments) -> Result<()> {
         }
         return Ok(again.run()?);
     }
-    debian::provide(shell, &[("fio", "fio"), ("biolatency", "libbpf-tools")])?;
+    debian::provide(shell, TOOLS)?;
 
     let all = <Benchmark as clap::ValueEnum>::value_variants();
     for benchmark in if arguments.benchmarks.is_empty() { all } else { &arguments.benchmarks } {
         match benchmark {
             Benchmark::Overhead => capture::overhead(shell, &iomold, arguments.rounds)?,
             Benchmark::Endurance => capture::endurance(shell, &iomold, arguments.seconds)?,
+            Benchmark::ImportSpeed => imports::speed(shell, &iomold)?,
+            Benchmark::ImportMemory => imports::memory(shell, &iomold)?,
         }
     }
     Ok(())

@@ -169,6 +169,13 @@ pub(super) fn decode(
         (sink.clock.origin_unix_ns, sink.clock.span_ns) =
             (origin_unix_ns, Some((start_ns, start_ns)));
     }
+    // These wait for the requests around them, so a file of nothing else could fill the memory.
+    let waiting = &sink.extras;
+    if waiting.streams.len() + block.streams.len() > 8 * MAX_STREAMS
+        || waiting.late_completions.len() + waiting.losses.len() > 1 << 20
+    {
+        return Err("there are too many other events between its requests".to_owned());
+    }
     for stream in block.streams {
         if stream.id as usize >= MAX_STREAMS {
             return Err(format!("a stream's number is {MAX_STREAMS} or more"));

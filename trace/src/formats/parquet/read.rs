@@ -1,9 +1,11 @@
 //! Reads by column name, so that a file that another program has filtered or rewritten works too.
 
 use std::{
+    cell::Cell,
     fs::File,
     num::NonZero,
-    panic::{AssertUnwindSafe, catch_unwind},
+    panic::{self, AssertUnwindSafe},
+    sync::Once,
 };
 
 use parquet::{
@@ -45,7 +47,21 @@ struct Cells {
 
 /// The Parquet library trusts a file more than it should, and can panic on a damaged one.
 fn guarded<T>(work: impl FnOnce() -> Result<T, ParquetError>) -> Result<T, String> {
-    match catch_unwind(AssertUnwindSafe(work)) {
+    thread_local!(static IS_GUARDED: Cell<bool> = const { Cell::new(false) });
+    static QUIET_HOOK: Once = Once::new();
+    QUIET_HOOK.call_once(|| {
+        let report = panic::take_hook();
+        panic::set_hook(Box::new(move |info| {
+            if !IS_GUARDED.get() {
+                report(info);
+            }
+        }));
+    });
+
+    IS_GUARDED.set(true);
+    let outcome = panic::catch_unwind(AssertUnwindSafe(work));
+    IS_GUARDED.set(false);
+    match outcome {
         Ok(outcome) => outcome.map_err(|error| {
             format!("it is cut short, damaged or in a form that iomold lacks ({error})")
         }),

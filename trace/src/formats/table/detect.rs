@@ -35,39 +35,66 @@ pub(in crate::formats) fn detect(
     }
 
     let scored = layouts().filter_map(|layout| {
-        Some((layout, best(sample, |separator| positional(layout, separator, options))?))
+        let (table, score) = best(sample, |separator| positional(layout, separator, options))?;
+        Some(Candidate { layout, table, score })
     });
-    let mut candidates: Vec<(&Layout, (Table, Score))> = scored.collect();
+    let mut candidates: Vec<Candidate> = scored.collect();
     if options.format.is_none() {
-        // Without its header, iomold's CSV is only told by its words for operations.
-        candidates.retain(|(layout, (_, score))| {
-            score.good > 0
-                && score.good >= score.bad
-                && (layout.format != Format::Csv || score.has_words)
-        });
-        if candidates.iter().any(|(_, (_, score))| score.has_dates) {
-            candidates.retain(|(layout, (_, score))| {
-                score.has_dates || !layout.is_nondescript && layout.format != Format::Csv
-            });
-        }
-        if let [(layout, (table, score))] = &candidates[..]
-            && (layout.is_nondescript && !score.has_dates || layout.format == Format::Csv)
-        {
-            let format = table.format;
-            if score.has_header || !score.is_in_order {
-                return Err(format!(
-                    "only its shape suggests the format {format}; confirm that with --format {format}, or describe it with --columns"
-                ));
-            }
-            sink.warn(Place::Whole, format!("taken for the format {format} by its shape alone; if that is wrong, use --columns"));
-        }
+        candidates = plausible(candidates, sink)?;
     }
-    only(candidates.into_iter().map(|(_, (table, _))| table).collect()).map_err(|problem| {
-        problem
-            + &sample
-                .first()
-                .map_or(String::new(), |line| format!(". It starts with {}", quoted(line)))
-    })
+    if candidates.is_empty() {
+        return Err(match Header::find(sample, &[&["time_ns"]]) {
+            Some(header) => format!(
+                "its header {} lacks one of the columns time_ns, op, offset and size",
+                quoted(header.line)
+            ),
+            None => format!(
+                "{UNKNOWN}. It starts with {}",
+                quoted(sample.first().copied().unwrap_or_default())
+            ),
+        });
+    }
+    only(candidates.into_iter().map(|candidate| candidate.table).collect())
+}
+
+struct Candidate {
+    layout: &'static Layout,
+    table: Table,
+    score: Score,
+}
+
+/// The candidates that a file without a known header may be taken for.
+fn plausible(mut candidates: Vec<Candidate>, sink: &mut Sink) -> Result<Vec<Candidate>, String> {
+    let is_own = |candidate: &Candidate| candidate.layout.format == Format::Csv;
+    let is_vague = |candidate: &Candidate| {
+        is_own(candidate) || candidate.layout.is_nondescript && !candidate.score.has_dates
+    };
+    // Without its header, iomold's CSV is told only by its words for operations.
+    candidates.retain(|candidate| {
+        candidate.score.good > 0 && (!is_own(candidate) || candidate.score.has_words)
+    });
+    if candidates.iter().any(|Candidate { score, .. }| score.good >= score.bad) {
+        candidates.retain(|Candidate { score, .. }| score.good >= score.bad);
+    }
+    if candidates.iter().any(|candidate| candidate.score.has_dates) {
+        candidates.retain(|candidate| candidate.score.has_dates || !is_vague(candidate));
+    }
+    if let [candidate @ Candidate { layout: Layout { format, .. }, score, .. }] = &candidates[..]
+        && is_vague(candidate)
+    {
+        if score.has_header || !score.is_in_order {
+            return Err(format!(
+                "only its shape suggests the format {format}; confirm that with --format {format}, or describe it with --columns"
+            ));
+        }
+        sink.warn(
+            Place::Whole,
+            format!(
+                "taken for the format {format} by its shape alone; if that is wrong, use --columns"
+            ),
+        );
+    }
+    Ok(candidates)
 }
 
 fn only(mut tables: Vec<Table>) -> Result<Table, String> {
@@ -233,7 +260,7 @@ struct Score {
     has_dates: bool,
     /// Operations are spelled out.
     has_words: bool,
-    /// A line with as many fields comes before the rows.
+    /// A line with enough fields for a header comes before the rows.
     has_header: bool,
     is_in_order: bool,
 }
@@ -258,7 +285,7 @@ fn score(sample: &[&[u8]], table: &mut Table) -> Score {
                 score.has_words |= table.text(line.text, Field::Op).len() > 1;
             }
             Ok(None) => {
-                score.has_header |= times.is_empty() && table.widths.contains(&table.fields.len())
+                score.has_header |= times.is_empty() && table.fields.len() >= *table.widths.start()
             }
             Err(_) => score.bad += 1,
         }

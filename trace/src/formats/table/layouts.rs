@@ -44,7 +44,7 @@ pub(super) struct Layout {
 const ONE: Unit = Unit::ONE;
 const WINDOWS_TICK: Unit = Unit::whole(100);
 
-pub(super) const LAYOUTS: [Layout; 7] = [
+pub(super) static LAYOUTS: [Layout; 7] = [
     Layout {
         format: Format::Csv,
         columns: &[

@@ -125,20 +125,38 @@ impl Table {
                 ProcessName::new(&escape::from_cell(&self.fields.text(line, column.index)));
         }
 
-        self.stream_name.clear();
-        if let Some(column) = &self.columns[Field::Stream as usize] {
-            self.stream_name
-                .extend_from_slice(&escape::from_cell(&self.fields.text(line, column.index)));
-        }
-        if let Some(column) = &self.columns[Field::Unit as usize] {
-            self.stream_name.push(if self.format == Format::Msr { b'_' } else { b':' });
-            self.stream_name.extend_from_slice(self.fields.get(line, column.index));
-        }
-
+        self.name_stream(line)?;
         self.hashes.clear();
         csv::parse_hashes(self.text(line, Field::Hashes), &mut self.hashes)?;
         fold_md5s(self.text(line, Field::Md5), size, &mut self.hashes)?;
         Ok(request)
+    }
+
+    #[inline]
+    fn name_stream(&mut self, line: &[u8]) -> Result<(), String> {
+        self.stream_name.clear();
+        let Some(column) = &self.columns[Field::Stream as usize] else { return Ok(()) };
+        let text = self.fields.text(line, column.index);
+        match self.format {
+            Format::Csv | Format::Mapped => {
+                self.stream_name.extend_from_slice(&escape::from_cell(&text))
+            }
+            Format::Msr => self.stream_name.extend(text.iter().map(u8::to_ascii_lowercase)),
+            _ => self.append_to_stream_name(line, Field::Stream)?,
+        }
+        if self.columns[Field::Unit as usize].is_some() {
+            self.stream_name.push(if self.format == Format::Msr { b'_' } else { b':' });
+            self.append_to_stream_name(line, Field::Unit)?;
+        }
+        Ok(())
+    }
+
+    /// As a number, so that `7`, `07` and `7.0` are one stream.
+    #[inline]
+    fn append_to_stream_name(&mut self, line: &[u8], field: Field) -> Result<(), String> {
+        let number: u64 = self.number(line, field)?;
+        self.stream_name.extend_from_slice(itoa::Buffer::new().format(number).as_bytes());
+        Ok(())
     }
 
     #[inline]
@@ -153,8 +171,8 @@ impl Table {
         let word = self.text(line, Field::Op);
         let is = |name: &str| name.as_bytes().eq_ignore_ascii_case(word);
         let known = self.ops.get(word).or_else(|| match (self.format, word) {
-            (Format::Tencent, b"0") => Some(BlockOp::Read),
-            (Format::Tencent, b"1") => Some(BlockOp::Write),
+            (Format::Tencent, b"0" | b"0.0") => Some(BlockOp::Read),
+            (Format::Tencent, b"1" | b"1.0") => Some(BlockOp::Write),
             (Format::Tencent, _) => None,
             (Format::Systor, b"") => Some(BlockOp::Other),
             (_, b"r" | b"R") => Some(BlockOp::Read),
@@ -197,7 +215,16 @@ impl Table {
 impl LineFormat for Table {
     #[inline]
     fn parse(&mut self, line: Line<'_>, sink: &mut Sink) -> Result<Parsed, String> {
-        let Some(mut request) = self.request(line)? else {
+        let format = self.format;
+        // The mistake may be ours, in what the table was taken for.
+        let in_format = |cause: String| {
+            if matches!(format, Format::Csv | Format::Mapped) {
+                cause
+            } else {
+                format!("{cause}, in the format {format}")
+            }
+        };
+        let Some(mut request) = self.request(line).map_err(in_format)? else {
             // Files that have been joined repeat their header.
             let is_ignored = self.fields.filled() == 0 || self.header.as_deref() == Some(line.text);
             return Ok(if is_ignored { Parsed::Ignored } else { Parsed::Prose });

@@ -1,0 +1,5 @@
+//! blktrace's binary records.
+
+#![no_main]
+
+libfuzzer_sys::fuzz_target!(|data: &[u8]| iomold_fuzz::read_as(data, &["blktrace"]));

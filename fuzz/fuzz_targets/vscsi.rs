@@ -1,0 +1,8 @@
+//! vscsi traces.
+
+#![no_main]
+
+libfuzzer_sys::fuzz_target!(|data: &[u8]| iomold_fuzz::read_as(
+    data,
+    &["vscsi", "vscsi1", "vscsi2"]
+));
