@@ -69,7 +69,7 @@ impl<'a> Type<'a> {
     }
 
     fn split_from(words: &mut &'a [Word]) -> Option<Self> {
-        #[expect(clippy::wildcard_imports, reason = "it names every kind")]
+        #[allow(clippy::wildcard_imports, reason = "it names every kind")]
         use kind::*;
         let head = Self(words.get(..3)?);
         let members = head.word(1) as usize & 0xff_ffff;

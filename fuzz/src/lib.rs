@@ -74,7 +74,8 @@ fn read(data: &[u8], options: &ReadOptions) -> Result<(Trace, Vec<Batch>), ReadE
 }
 
 fn exercise(data: &[u8], mut options: ReadOptions) {
-    (options.skip_bad, options.merge_requeues) = (data.len() % 4 > 0, data.len().is_multiple_of(3));
+    (options.skip_bad, options.merge_requeues) =
+        (!data.len().is_multiple_of(4), data.len().is_multiple_of(3));
     let Ok((trace, batches)) = read(data, &options) else { return };
     let outline = |batches: &[Batch]| -> Vec<_> {
         let essentials = |r: &BlockRequest| {

@@ -191,10 +191,20 @@ impl Trace {
         local: StreamId,
         batch: &mut Batch,
     ) -> Result<StreamId, ReadError> {
-        let source = &mut self.sources[index];
-        if let Some(Some(id)) = source.stream_ids.get(local.index()) {
-            return Ok(*id);
+        match self.sources[index].stream_ids.get(local.index()) {
+            Some(Some(id)) => Ok(*id),
+            _ => self.add_stream(index, local, batch),
         }
+    }
+
+    #[cold]
+    fn add_stream(
+        &mut self,
+        index: usize,
+        local: StreamId,
+        batch: &mut Batch,
+    ) -> Result<StreamId, ReadError> {
+        let source = &mut self.sources[index];
         let name = &source.sink.names[local.index()];
         let id = match self.stream_ids.get(name) {
             Some(id) => *id,

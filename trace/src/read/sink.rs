@@ -60,6 +60,7 @@ pub(crate) struct Sink {
     /// For a format that names no streams.
     default_name: String,
     ids: HashMap<Box<[u8]>, Option<StreamId>>,
+    last_stream: Option<(Vec<u8>, Option<StreamId>)>,
 }
 
 impl Sink {
@@ -83,13 +84,24 @@ impl Sink {
             options: options.clone(),
             default_name: default_name.to_owned(),
             ids: HashMap::default(),
+            last_stream: None,
         }
     }
 
     /// The stream of this name, unless it is not selected. An empty name is the input's own stream.
     #[inline]
     pub(crate) fn stream(&mut self, name: &[u8]) -> Result<Option<StreamId>, String> {
-        self.ids.get(name).copied().map_or_else(|| self.add_stream(name), Ok)
+        // Compared by hand: glibc's `memcmp` is very slow on the dangling pointer of an empty name.
+        if let Some((last, id)) = &self.last_stream
+            && last.iter().eq(name)
+        {
+            return Ok(*id);
+        }
+        let id = self.ids.get(name).copied().map_or_else(|| self.add_stream(name), Ok)?;
+        let (last, last_id) = self.last_stream.get_or_insert_default();
+        name.clone_into(last);
+        *last_id = id;
+        Ok(id)
     }
 
     /// Introduces a stream even if it has no requests.

@@ -124,14 +124,14 @@ mod tests {
     #[test]
     fn it_sorts_stably_within_its_window_and_refuses_beyond() {
         let mut items: Vec<(u64, u64)> = (0..1000).map(|i| (i / 3 + i * 7919 % 11, i)).collect();
-        let (mut sorter, mut sorted) = (Sorter::new(40), Vec::new());
+        let (mut sorter, mut output) = (Sorter::new(40), Vec::new());
         for item in &items {
             sorter.push(*item).unwrap();
-            sorted.extend(sorter.is_full().then(|| sorter.pop().unwrap()));
+            output.extend(sorter.is_full().then(|| sorter.pop().unwrap()));
         }
         assert!(sorter.push((5, 0)).unwrap_err().contains("more than 40 records"));
-        sorted.extend(std::iter::from_fn(|| sorter.pop()));
+        output.extend(std::iter::from_fn(|| sorter.pop()));
         items.sort_unstable();
-        assert_eq!(sorted, items);
+        assert_eq!(output, items);
     }
 }

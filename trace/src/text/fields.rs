@@ -55,9 +55,12 @@ impl Fields {
                 }
             } else if at < line.len() || separator != Separator::Blanks {
                 let start = at;
-                while line.get(at).is_some_and(|byte| !separator.matches(*byte)) {
-                    at += 1;
-                }
+                let mut rest = line[start..].iter();
+                let length = match separator {
+                    Separator::Byte(separator) => rest.position(|byte| *byte == separator),
+                    Separator::Blanks => rest.position(|byte| separator.matches(*byte)),
+                };
+                at = length.map_or(line.len(), |length| start + length);
                 self.0.push(start..start + line[start..at].trim_ascii_end().len());
             }
             if at == line.len() {

@@ -33,7 +33,18 @@ impl Unit {
 #[inline]
 pub(crate) fn plain(text: &[u8]) -> Option<u64> {
     let (mut value, mut is_valid) = (0_u64, (1..=19).contains(&text.len()));
-    for byte in text {
+    let (eights, rest) = text.as_chunks::<8>();
+    for eight in eights {
+        // All eight digits at once: each step joins neighbouring lanes into one twice as wide.
+        const LANES: u64 = 0x0101_0101_0101_0101;
+        let digits = u64::from_le_bytes(*eight) ^ (0x30 * LANES);
+        is_valid &= (digits | digits.wrapping_add(6 * LANES)) & (0xf0 * LANES) == 0;
+        let pairs = digits.wrapping_mul(10).wrapping_add(digits >> 8) & 0x00ff_00ff_00ff_00ff;
+        let fours = pairs.wrapping_mul(100).wrapping_add(pairs >> 16) & 0x0000_ffff_0000_ffff;
+        let all = fours.wrapping_mul(10_000).wrapping_add(fours >> 32) & 0xffff_ffff;
+        value = value.wrapping_mul(100_000_000).wrapping_add(all);
+    }
+    for byte in rest {
         let digit = byte.wrapping_sub(b'0');
         is_valid &= digit < 10;
         value = value.wrapping_mul(10).wrapping_add(digit.into());
@@ -86,7 +97,7 @@ fn unsigned(text: &[u8], unit: Unit) -> Result<u128, Problem> {
     let digits = digits.ok_or("is too large")?;
 
     let value = digits.checked_mul(unit.size.into()).ok_or("is too large")?;
-    let places = kept as i32 - exponent.unwrap_or(0);
+    let places = i32::from(kept as u8) - exponent.unwrap_or(0);
     let Ok(places) = u32::try_from(places) else {
         return Err(
             "has lost its last digits to scientific notation; export it again as a plain number",
@@ -153,6 +164,19 @@ mod tests {
             [Ok(4096); 7]
         );
         assert_eq!(bytes("18446744073709551616"), Ok(1 << 64));
+    }
+
+    #[test]
+    fn plain_digits_agree_with_the_standard_parser_whatever_byte_intrudes() {
+        for length in 1..=19 {
+            for (at, byte) in (0..length).flat_map(|at| (0..=255).map(move |byte| (at, byte))) {
+                let mut text = b"9876543210123456789"[..length].to_vec();
+                text[at] = byte;
+                let expected =
+                    byte.is_ascii_digit().then(|| str::from_utf8(&text).unwrap().parse().unwrap());
+                assert_eq!(plain(&text), expected, "{text:?}");
+            }
+        }
     }
 
     #[test]

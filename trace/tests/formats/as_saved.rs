@@ -69,7 +69,8 @@ fn a_table_however_it_was_exported() {
 
 #[test]
 fn compression_is_told_from_the_content_and_streams_may_be_joined() {
-    let compressors: [fn(&[u8]) -> Vec<u8>; 4] = [
+    type Compressor = fn(&[u8]) -> Vec<u8>;
+    let compressors: [Compressor; 4] = [
         |bytes| {
             let mut encoder =
                 flate2::write::GzEncoder::new(Vec::new(), flate2::Compression::fast());

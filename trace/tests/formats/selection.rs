@@ -51,7 +51,7 @@ fn streams_are_chosen_by_name() {
     );
 
     let many: String =
-        (0..9000).map(|volume| format!("{volume},R,0,512,1577808000000000\n")).collect();
+        (0..9000_u32).map(|volume| volume.to_string() + ",R,0,512,1577808000000000\n").collect();
     assert_says(&refusal(&many), "line 8193: there are more than 8192 streams");
     assert_eq!(
         read_with(&many, |options| options.streams = vec!["8999".to_owned()]).unwrap().streams(),

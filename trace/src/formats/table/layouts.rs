@@ -10,10 +10,11 @@ pub(super) enum Field {
     Offset,
     Size,
     Latency,
-    Flags,
     Stream,
     /// The second part of the stream's name.
     Unit,
+    /// From here on they are details.
+    Flags,
     Process,
     Pid,
     Tid,

@@ -113,6 +113,15 @@ impl Table {
         // Other tools write zero for a latency that they do not know.
         request.latency_ns =
             self.optional(line, Field::Latency)?.filter(|ns| *ns > 0 || self.format.is_own());
+        self.name_stream(line)?;
+        if self.columns[Field::Flags as usize..].iter().any(Option::is_some) {
+            self.add_details(line, &mut request)?;
+        }
+        Ok(request)
+    }
+
+    /// The fields that most tables lack.
+    fn add_details(&mut self, line: &[u8], request: &mut BlockRequest) -> Result<(), String> {
         request.flags = csv::parse_flags(self.text(line, Field::Flags))?;
         request.queue_ns = self.optional(line, Field::Queue)?;
         request.in_flight = self.optional(line, Field::InFlight)?.and_then(NonZero::new);
@@ -125,11 +134,10 @@ impl Table {
                 ProcessName::new(&escape::from_cell(&self.fields.text(line, column.index)));
         }
 
-        self.name_stream(line)?;
         self.hashes.clear();
         csv::parse_hashes(self.text(line, Field::Hashes), &mut self.hashes)?;
-        fold_md5s(self.text(line, Field::Md5), size, &mut self.hashes)?;
-        Ok(request)
+        fold_md5s(self.text(line, Field::Md5), request.size, &mut self.hashes)?;
+        Ok(())
     }
 
     #[inline]
