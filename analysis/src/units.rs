@@ -29,6 +29,12 @@ pub fn duration(nanoseconds: u64) -> String {
     scaled(nanoseconds, if nanoseconds == 0 { "s" } else { "ns" }, steps)
 }
 
+/// A time since the start, as `26:03:10`.
+pub(crate) fn elapsed(nanoseconds: u64) -> String {
+    let seconds = nanoseconds / 1_000_000_000;
+    format!("{}:{:02}:{:02}", seconds / 3600, seconds / 60 % 60, seconds % 60)
+}
+
 /// `62%`. It says `0%` or `100%` only when that is exact.
 pub fn percent(share: f64) -> String {
     match share * 100.0 {
@@ -72,6 +78,7 @@ mod tests {
 
     #[test]
     fn numbers_read_well() {
+        assert_eq!([0, 93_790_000_000_000].map(elapsed), ["0:00:00", "26:03:10"]);
         assert_eq!([0, 999, 1_234_567].map(count), ["0", "999", "1,234,567"]);
         assert_eq!(
             [0, 1000, 4096, 1536, 100 << 20].map(bytes),

@@ -6,7 +6,7 @@ use iomold_trace::{BlockOp, Setting};
 use jiff::Timestamp;
 
 use super::{Bounds, NEAR_BYTES, Op, Stream, Summary, Times, share, total};
-use crate::units::{bytes, count, counted, duration, percent, printable, rate};
+use crate::units::{bytes, count, counted, duration, elapsed, percent, printable, rate};
 
 /// How many sizes or processes fit on a line.
 const LISTED: usize = 5;
@@ -116,6 +116,10 @@ impl Stream {
     }
 
     fn durability(&self) -> Option<String> {
+        // Most trace formats have no flags, which is not the same as no synchronous writes.
+        if self.setting.device.is_none() && self.flags.values().all(|count| *count == 0) {
+            return None;
+        }
         let (_, writes) = self.ops.iter().find(|(name, _)| *name == BlockOp::Write.name())?;
         let labels = [
             ("sync", "synchronous"),
@@ -146,11 +150,11 @@ impl Stream {
             .as_ref()
             .filter(|peak| peak.count > 0 && peak.duration_ns < self.duration_ns)?;
         Some(format!(
-            "{} IOPS and {}/s, from {} to {}",
+            "{} IOPS and {}/s, in the {} from {}",
             rate(per_second(peak.count, peak.duration_ns)?),
             bytes(per_second(peak.bytes, peak.duration_ns)? as u64),
-            duration(peak.start_ns),
-            duration(peak.start_ns + peak.duration_ns),
+            duration(peak.duration_ns),
+            elapsed(peak.start_ns),
         ))
     }
 
