@@ -108,7 +108,8 @@ impl Writer {
 
     fn write_all(&mut self, queue: &mut VecDeque<Model>) -> Result<(), StoreError> {
         while let Some(model) = queue.front() {
-            tracing::info!("sealed {}", self.store.put(&self.host, model)?.display());
+            let path = self.store.put(&self.host, model)?;
+            tracing::info!("sealed {}", path.display());
             queue.pop_front();
             self.stored += 1;
             self.unwritten.fetch_sub(1, SeqCst);

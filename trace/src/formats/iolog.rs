@@ -24,7 +24,7 @@ fn version_in(line: &[u8]) -> Option<u8> {
 }
 
 pub(super) fn fits(sample: &[&[u8]]) -> bool {
-    sample.iter().any(|line| version_in(line).is_some())
+    sample.iter().any(|line| !line.starts_with(b"#") && version_in(line).is_some())
 }
 
 #[derive(Default)]
@@ -42,7 +42,7 @@ impl LineFormat for IologLines {
             && let Some(version) = version_in(text)
         {
             self.version = Some(version);
-            return Ok(Parsed::Ignored);
+            return Ok(Parsed::Header);
         }
         let file = match self.version {
             None => return Ok(Parsed::Prose),

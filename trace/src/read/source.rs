@@ -44,15 +44,9 @@ impl Source {
             let reader = formats::blk::BinaryReader::open(cpu_files, &mut sink)?;
             sources.push(source(Format::Blktrace, Box::new(reader), sink));
         }
-        for input in others {
-            // One file gives the same result whatever it is called; several must be told apart.
-            let stem = Path::new(input.name()).file_prefix().and_then(|stem| stem.to_str());
-            let mut sink = Sink::new(
-                input.name(),
-                stem.filter(|_| count > 1).unwrap_or("disk"),
-                options,
-                window,
-            );
+        let names = stream_names(&others, count);
+        for (input, name) in others.into_iter().zip(names) {
+            let mut sink = Sink::new(input.name(), &name, options, window);
             let (format, reader) = formats::open(input, options, &mut sink)?;
             sources.push(source(format, reader, sink));
         }
@@ -94,6 +88,27 @@ impl Source {
         let declared_ns = self.sink.clock.span_ns.map(|(start_ns, _)| start_ns);
         declared_ns.into_iter().chain(self.sink.records.earliest_ns()).min().map(i128::from)
     }
+}
+
+/// What to call the streams of files that name none. One file gives the same result whatever it is
+/// called; several are told apart by their stems, or else by their paths.
+fn stream_names(inputs: &[Input], sources: usize) -> Vec<String> {
+    let stems: Vec<&str> = inputs
+        .iter()
+        .map(|input| {
+            Path::new(input.name()).file_prefix().and_then(|stem| stem.to_str()).unwrap_or_default()
+        })
+        .collect();
+    let name = |(input, stem): (&Input, &&str)| match stems
+        .iter()
+        .filter(|other| *other == stem)
+        .count()
+    {
+        _ if sources == 1 => "disk".to_owned(),
+        1 => (*stem).to_owned(),
+        _ => input.name().to_owned(),
+    };
+    inputs.iter().zip(&stems).map(name).collect()
 }
 
 /// Lays the sources on one clock, which starts at zero unless they are all iomold's own.

@@ -63,15 +63,24 @@ impl Line<'_> {
         // A row whose first cell a spreadsheet has spoilt is a bad row, and not a comment.
         const SPOILT: [&str; 7] =
             ["#DIV/0!", "#N/A", "#NAME?", "#NULL!", "#NUM!", "#REF!", "#VALUE!"];
-        matches!(self.text, [] | [b'#', ..] | [b'/', b'/', b' ', ..])
-            && !SPOILT.iter().any(|cell| self.text.starts_with(cell.as_bytes()))
+        match self.text.trim_ascii_start() {
+            [] | [b'/', b'/', b' ', ..] => true,
+            text @ [b'#', ..] => {
+                let is_overflow = text.starts_with(b"###")
+                    && matches!(text.iter().find(|byte| **byte != b'#'), Some(b',' | b';'));
+                !is_overflow && !SPOILT.iter().any(|cell| text.starts_with(cell.as_bytes()))
+            }
+            _ => false,
+        }
     }
 }
 
 #[derive(Clone, Copy, Debug, PartialEq, Eq)]
 pub(crate) enum Parsed {
     Record,
-    /// Part of the format, such as a header, but no record.
+    /// No title can follow it.
+    Header,
+    /// Part of the format, but no record.
     Ignored,
     /// Nothing like a record: a title or a trailer, or else an error.
     Prose,
@@ -90,6 +99,7 @@ pub(crate) trait LineFormat: Send {
 pub(crate) struct TextReader<F> {
     format: F,
     lines: Option<Lines>,
+    is_past_title: bool,
     has_records: bool,
     /// The first of the lines since the last record that were not records, and their number.
     prose: Option<(u64, String, u64)>,
@@ -103,7 +113,7 @@ impl<F: LineFormat> TextReader<F> {
             after_return: false,
             is_skipping: false,
         };
-        Self { format, lines: Some(lines), has_records: false, prose: None }
+        Self { format, lines: Some(lines), is_past_title: false, has_records: false, prose: None }
     }
 
     /// Returns false at the end.
@@ -127,6 +137,7 @@ impl<F: LineFormat> TextReader<F> {
                 self.end_prose(sink)?;
                 self.has_records = true;
             }
+            Ok(Parsed::Header) => self.end_prose(sink)?,
             Ok(Parsed::Ignored) => {}
             Ok(Parsed::Prose) => {
                 let prose = self.prose.get_or_insert_with(|| (number, quoted(line.text), 0));
@@ -146,10 +157,10 @@ impl<F: LineFormat> TextReader<F> {
         Ok(true)
     }
 
-    /// Prose before the first record was a title. Between records, it is bad.
+    /// Prose before the header or the first record was a title. After that, it is bad.
     #[inline]
     fn end_prose(&mut self, sink: &mut Sink) -> Result<(), ReadError> {
-        if !self.has_records {
+        if !std::mem::replace(&mut self.is_past_title, true) {
             self.prose = None;
         }
         self.refuse_prose(sink)

@@ -104,7 +104,9 @@ fn unsigned(text: &[u8], unit: Unit) -> Result<u128, Problem> {
         );
     };
     let divisor = 10_u128.checked_pow(places).unwrap_or(u128::MAX);
-    if !unit.is_divisible && !digits.is_multiple_of(divisor) {
+    // Times may be rounded, but sizes, whose units are powers of two, may not.
+    let is_part_of_a_byte = unit.size.is_power_of_two() && !value.is_multiple_of(divisor);
+    if !unit.is_divisible && !digits.is_multiple_of(divisor) || is_part_of_a_byte {
         return Err("is not a whole number");
     }
     Ok(value / divisor + u128::from(value % divisor >= divisor.div_ceil(2)))
@@ -138,6 +140,10 @@ fn split_at_point(text: &[u8], unit: Unit, has_exponent: bool) -> Result<(&[u8],
                 Ok((text, &[]))
             }
         }
+        // The smaller numbers of the same column would have been taken for fractions.
+        _ if unit.is_divisible && whole.contains(&b'.') && is_grouped(whole) => {
+            Err("has its thousands grouped with points; write it without grouping")
+        }
         _ if is_grouped(whole) => Ok((whole, fraction)),
         _ => Err(NOT_A_NUMBER),
     }
@@ -155,7 +161,7 @@ mod tests {
             ["0,026214", "+.026214", "2.6214e-2", "0.02621399999999999999999"].map(seconds),
             [Ok(26_214_000); 4]
         );
-        assert_eq!(["1,234.5", "1.234,5", "1 234.500"].map(seconds), [Ok(1_234_500_000_000); 3]);
+        assert_eq!(["1,234.5", "1 234,5", "1 234.500"].map(seconds), [Ok(1_234_500_000_000); 3]);
         assert_eq!(seconds("1.234"), Ok(1_234_000_000));
 
         let bytes = |text: &str| scaled(text.as_bytes(), Unit::ONE);
@@ -185,6 +191,8 @@ mod tests {
         assert!(problem("1.28166E+17", Unit::ONE).contains("scientific"));
         assert!(problem("1,234", Unit::SECOND).contains("may be a fraction"));
         assert!(problem("512.000", Unit::ONE).contains("may be a fraction"));
+        assert!(problem("1.000.001", Unit::SECOND).contains("grouped with points"));
+        assert_eq!(problem("1.024", Unit::divisible(1024)), "is not a whole number");
         assert_eq!(problem("40.5", Unit::ONE), "is not a whole number");
         assert_eq!(problem("-4", Unit::ONE), "is negative");
         for text in ["4k", "1.2.3", "12,34,567", ".", "1e", "--1", "0x10", "1.5x"] {

@@ -151,3 +151,30 @@ fn what_is_no_trace_is_said_to_be_what_it_is() {
     assert_says(&refusal([&[0; 257][..], b"ustar"].concat()), "tar archive");
     assert_says(&refusal("\x1b[2Jhello\n"), "starts with \"\\u{1b}[2Jhello\"");
 }
+
+#[test]
+fn a_comment_that_names_the_columns_does_not_override_the_header_or_the_rows() {
+    let table = "time_ns,op,size,offset\n0,read,4096,512\n\t# a remark\n";
+    for comment in [
+        "# time_ns, op, offset, size",
+        "# columns: time_ns op offset size",
+        "# fio version 3 iolog",
+    ] {
+        assert_eq!(
+            read(format!("{comment}\n{table}")).outline(),
+            read(table).outline(),
+            "{comment}"
+        );
+    }
+    assert_eq!(read(format!("#{table}")).outline(), read(table).outline());
+    let described = format!("# Timestamp Hostname DiskNumber Type Offset Size ResponseTime\n{MSR}");
+    assert_eq!(read(described).outline(), read(MSR).outline());
+}
+
+#[test]
+fn a_bad_first_row_is_not_taken_for_a_title() {
+    assert_says(&refusal("time_ns,op,offset,size\nsoon,peek,,\n1,read,0,512\n"), "line 2");
+    assert_says(&refusal("0,8,4096\n0,8,4096,R,0.1\n0,8,4096,R,0.1\n"), "line 1");
+    assert_says(&refusal("fio version 2 iolog\n/my file read 0 512\n/a read 0 512\n"), "line 2");
+    assert_says(&refusal(format!("########,web,2,Read,0,512,1\n{MSR}")), "line 1");
+}

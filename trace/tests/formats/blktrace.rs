@@ -117,6 +117,7 @@ fn a_bad_event_is_an_error() {
         ("D Z 1 + 8", "RWBS"),
         ("Y R 1 + 8", "action"),
         ("D R 1 8", "where + should"),
+        ("D W 200", "no length"),
     ] {
         let message = refusal(text(&[(0, "D R 0 + 8"), (1, event), (2, "D R 0 + 8")]));
         assert!(message.starts_with("t, line 2") && message.contains(cause), "{message}");

@@ -39,6 +39,9 @@ fn files_that_name_no_stream_are_told_apart_by_their_own_names() {
     let trace =
         read_inputs(vec![input("x/left.csv.gz", file), input("right.csv", file)], |_| {}).unwrap();
     assert_eq!((trace.streams(), read(file).streams()), (vec!["left", "right"], vec!["disk"]));
+    let namesakes =
+        read_inputs(vec![input("a/t.csv", file), input("b/t.csv", file)], |_| {}).unwrap();
+    assert_eq!(namesakes.streams(), ["a/t.csv", "b/t.csv"]);
 }
 
 #[test]

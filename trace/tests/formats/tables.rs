@@ -107,6 +107,11 @@ fn any_other_table_through_a_map() {
             "line 2: the operation \"2A\" is unknown; --ops",
         );
     }
+    let beyond = "time=1:s,op=2,offset=3,size=4,latency=9:us".parse().ok();
+    assert_says(
+        &read_with("1,r,0,512\n", |options| options.columns = beyond).unwrap_err(),
+        "4 fields where 9 are needed",
+    );
     let problem = |map: &str| map.parse::<iomold_trace::ColumnMap>().unwrap_err();
     assert_says(&problem("time=1,op=2,offset=3,size=4"), "time needs a unit");
     assert_says(&problem("time=1:s,op=2,offset=3"), "size is missing");

@@ -98,13 +98,19 @@ impl LineFormat for BlkparseLines {
             .transpose()?;
         let (sector, sectors) = if field(8) == b"+" && (remark.is_some() || line.has_end) {
             (integer("sector", 7)?, integer("length", 9)?)
-        } else if remark.is_none() && (!line.has_end || self.fields.len() > 7) {
+        } else if remark.is_none()
+            && (!line.has_end || self.fields.len() > 7 || !flags.contains(Flags::PREFLUSH))
+        {
             return Err("the line ends early".to_owned());
         } else if head.contains(&b'(') && !flags.contains(Flags::PREFLUSH) {
             // A pass-through command, with its bytes in brackets.
             return Ok(Parsed::Ignored);
         } else if self.fields.len() > 8 && !head.contains(&b'(') {
             return Err(format!("{} stands where + should", quoted(field(8))));
+        } else if (action, direction) == (Action::Issue, Direction::Write)
+            && number::plain(field(7)) > Some(0)
+        {
+            return Err("the write has a sector but no length".to_owned());
         } else {
             (0, 0)
         };

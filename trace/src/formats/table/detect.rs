@@ -35,7 +35,8 @@ pub(in crate::formats) fn detect(
     }
 
     let scored = layouts().filter_map(|layout| {
-        let (table, score) = best(sample, |separator| positional(layout, separator, options))?;
+        let (table, score) =
+            best(sample, Separator::ALL.map(|separator| positional(layout, separator, options)))?;
         Some(Candidate { layout, table, score })
     });
     let mut candidates: Vec<Candidate> = scored.collect();
@@ -43,16 +44,21 @@ pub(in crate::formats) fn detect(
         candidates = plausible(candidates, sink)?;
     }
     if candidates.is_empty() {
-        return Err(match Header::find(sample, &[&["time_ns"]]) {
-            Some(header) => format!(
-                "its header {} lacks one of the columns time_ns, op, offset and size",
-                quoted(header.line)
-            ),
-            None => format!(
-                "{UNKNOWN}. It starts with {}",
-                quoted(sample.first().copied().unwrap_or_default())
-            ),
-        });
+        return Err(
+            match Header::all(sample, &[&["time_ns"]])
+                .iter()
+                .find(|header| !header.line.starts_with(b"#"))
+            {
+                Some(header) => format!(
+                    "its header {} lacks one of the columns time_ns, op, offset and size",
+                    quoted(header.line)
+                ),
+                None => format!(
+                    "{UNKNOWN}. It starts with {}",
+                    quoted(sample.first().copied().unwrap_or_default())
+                ),
+            },
+        );
     }
     only(candidates.into_iter().map(|candidate| candidate.table).collect())
 }
@@ -166,49 +172,70 @@ fn with_header(
 ) -> Result<Option<Table>, String> {
     let required: Vec<&[&str]> =
         layout.columns[..layout.required].iter().map(|(_, names, _)| *names).collect();
-    let Some(header) = Header::find(sample, &required) else { return Ok(None) };
-    let mut columns = Vec::new();
-    for (field, names, unit) in layout.columns {
-        columns
-            .extend(header.position(names)?.map(|index| (*field, column(index, names[0], *unit))));
+    best_header(sample, &required, |header| {
+        let mut columns = Vec::new();
+        for (field, names, unit) in layout.columns {
+            columns.extend(
+                header.position(names)?.map(|index| (*field, column(index, names[0], *unit))),
+            );
+        }
+        Ok(Table::new(layout.format, header.separator, columns, options))
+    })
+}
+
+/// A title or a comment may name the columns too, so the rows decide which line is the header.
+fn best_header(
+    sample: &[&[u8]],
+    required: &[&[&str]],
+    table: impl Fn(&Header<'_>) -> Result<Table, String>,
+) -> Result<Option<Table>, String> {
+    let mut ranked = Vec::new();
+    for header in Header::all(sample, required) {
+        let mut table = table(&header)?.under(&header);
+        let (has_rows, is_comment) =
+            (score(sample, &mut table).good > 0, header.line.starts_with(b"#"));
+        ranked.extend((has_rows || !is_comment).then_some(((has_rows, !is_comment), table)));
     }
-    Ok(Some(Table::new(layout.format, header.separator, columns, options).under(&header)))
+    Ok(ranked.into_iter().rev().max_by_key(|(rank, _)| *rank).map(|(_, table)| table))
 }
 
 fn mapped(sample: &[&[u8]], map: &ColumnMap, options: &ReadOptions) -> Result<Table, String> {
-    let names: Vec<[&str; 1]> = map
-        .0
-        .iter()
-        .filter_map(|(_, position, _)| match position {
-            Position::Named(name) => Some([name.as_str()]),
-            Position::Index(_) => None,
-        })
-        .collect();
-    let header = Header::find(sample, &names.iter().map(<[&str; 1]>::as_slice).collect::<Vec<_>>())
-        .filter(|_| !names.is_empty());
-    let mut columns = Vec::new();
-    for (field, position, unit) in &map.0 {
-        let found = match (position, &header) {
-            (Position::Index(index), _) => {
-                Some(column(*index, &format!("column {}", index + 1), *unit))
-            }
-            (Position::Named(name), Some(header)) => {
-                header.position(&[name])?.map(|index| column(index, name, *unit))
-            }
-            (Position::Named(_), None) => None,
-        };
-        let first = quoted(sample.first().copied().unwrap_or_default());
-        let missing = || {
-            format!("no line has the columns {:?}; it starts with {first}", names.as_flattened())
-        };
-        columns.push((*field, found.ok_or_else(missing)?));
+    let table = |separator: Separator, header: Option<&Header<'_>>| {
+        let (mut columns, mut numbered) = (Vec::new(), 0);
+        for (field, position, unit) in &map.0 {
+            let found = match (position, header) {
+                (Position::Index(index), _) => {
+                    numbered = numbered.max(index + 1);
+                    Some(column(*index, &format!("column {}", index + 1), *unit))
+                }
+                (Position::Named(name), Some(header)) => {
+                    header.position(&[name])?.map(|index| column(index, name, *unit))
+                }
+                (Position::Named(_), None) => None,
+            };
+            columns.extend(found.map(|column| (*field, column)));
+        }
+        let mut table = Table::new(Format::Mapped, separator, columns, options);
+        table.widths = numbered.max(*table.widths.start())..=usize::MAX;
+        Ok(table)
+    };
+
+    let names = map.0.iter().filter_map(|(_, position, _)| match position {
+        Position::Named(name) => Some(name.as_str()),
+        Position::Index(_) => None,
+    });
+    let names: Vec<&str> = names.collect();
+    if names.is_empty() {
+        let tables: Vec<Table> = Separator::ALL
+            .into_iter()
+            .map(|separator| table(separator, None))
+            .collect::<Result<_, String>>()?;
+        return best(sample, tables).map(|(table, _)| table).ok_or_else(|| UNKNOWN.to_owned());
     }
-    let table =
-        |separator: Separator| Table::new(Format::Mapped, separator, columns.clone(), options);
-    match header {
-        Some(header) => Ok(table(header.separator).under(&header)),
-        None => best(sample, table).map(|(table, _)| table).ok_or_else(|| UNKNOWN.to_owned()),
-    }
+    let required: Vec<&[&str]> = names.chunks(1).collect();
+    let first = quoted(sample.first().copied().unwrap_or_default());
+    best_header(sample, &required, |header| table(header.separator, Some(header)))?
+        .ok_or_else(|| format!("no line has the columns {names:?}; it starts with {first}"))
 }
 
 /// A line that names columns. Letter case, spaces and punctuation make no difference.
@@ -219,20 +246,21 @@ struct Header<'a> {
 }
 
 impl<'a> Header<'a> {
-    fn find(sample: &[&'a [u8]], required: &[&[&str]]) -> Option<Self> {
+    fn all(sample: &[&'a [u8]], required: &[&[&str]]) -> Vec<Self> {
         let mut fields = Fields::default();
-        let mut splits = sample
+        let splits = sample
             .iter()
             .take(101)
             .flat_map(|line| Separator::ALL.map(|separator| (*line, separator)));
-        splits.find_map(|(line, separator)| {
+        let headers = splits.filter_map(|(line, separator)| {
             let text = line.strip_prefix(b"#").unwrap_or(line);
             fields.split(text, separator).ok()?;
             let names =
                 (0..fields.len()).map(|index| normalised(fields.get(text, index))).collect();
             let header = Self { line, separator, names };
             required.iter().all(|names| header.position(names) != Ok(None)).then_some(header)
-        })
+        });
+        headers.collect()
     }
 
     fn position(&self, spellings: &[&str]) -> Result<Option<usize>, String> {
@@ -265,13 +293,13 @@ struct Score {
     is_in_order: bool,
 }
 
-/// The table with the separator that reads most of the sample.
-fn best(sample: &[&[u8]], table: impl Fn(Separator) -> Table) -> Option<(Table, Score)> {
-    let tables = Separator::ALL.into_iter().rev().map(table);
-    tables
-        .map(|mut table| (score(sample, &mut table), table))
-        .max_by_key(|(score, _)| (score.good, score.bad))
-        .map(|(score, table)| (table, score))
+/// The first of the tables that read most of the sample.
+fn best(sample: &[&[u8]], tables: impl IntoIterator<Item = Table>) -> Option<(Table, Score)> {
+    let scored = tables.into_iter().map(|mut table| {
+        let score = score(sample, &mut table);
+        (table, score)
+    });
+    scored.min_by_key(|(_, score)| std::cmp::Reverse((score.good, score.bad)))
 }
 
 fn score(sample: &[&[u8]], table: &mut Table) -> Score {

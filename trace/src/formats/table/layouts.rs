@@ -117,7 +117,7 @@ pub(super) static LAYOUTS: [Layout; 7] = [
             (Field::Op, &["opcode", "R/W"], ONE),
             (Field::Offset, &["offset"], ONE),
             (Field::Size, &["length"], ONE),
-            (Field::Time, &["timestamp"], Unit::MICROSECOND),
+            (Field::Time, &["timestamp"], Unit::whole(1000)),
         ],
         required: 5,
         is_nondescript: true,

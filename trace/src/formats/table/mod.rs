@@ -68,9 +68,14 @@ impl Table {
             self.fields.join(2, self.fields.len() - 9);
         }
         let outcome = split.and_then(|()| self.check_width(line)).and_then(|()| self.decode(text));
+        let is_number = |field: Field| self.number::<u128>(text, field).is_ok();
         let looks_like_a_row = || {
             self.op(text).is_ok_and(|op| op != BlockOp::Other)
-                || self.number::<u128>(text, Field::Time).is_ok()
+                || is_number(Field::Time)
+                || is_number(Field::Offset) && number::plain(self.fields.get(text, 0)).is_some()
+                || is_number(Field::Offset)
+                    && is_number(Field::Size)
+                    && !self.text(text, Field::Op).is_empty()
         };
         match outcome {
             Err(_) if !looks_like_a_row() => Ok(None),
@@ -233,9 +238,13 @@ impl LineFormat for Table {
             }
         };
         let Some(mut request) = self.request(line).map_err(in_format)? else {
-            // Files that have been joined repeat their header.
-            let is_ignored = self.fields.filled() == 0 || self.header.as_deref() == Some(line.text);
-            return Ok(if is_ignored { Parsed::Ignored } else { Parsed::Prose });
+            return Ok(match line.text {
+                // Files that have been joined repeat it.
+                text if self.header.as_deref() == Some(text) => Parsed::Header,
+                // An empty row, or a rule.
+                text if text.iter().all(|byte| b",;|\t \"-=+".contains(byte)) => Parsed::Ignored,
+                _ => Parsed::Prose,
+            });
         };
         if self.rows == 0 {
             sink.clock.origin_unix_ns = DATES_NS.contains(&request.issued_ns).then_some(0);
@@ -251,8 +260,9 @@ impl LineFormat for Table {
     }
 
     fn finish(&mut self, sink: &mut Sink) -> Result<bool, ReadError> {
-        if (1..self.rows).contains(&self.untimed_rows)
-            && self.columns[Field::Latency as usize].is_some()
+        if self.columns[Field::Latency as usize].is_some()
+            && self.untimed_rows > 0
+            && (self.untimed_rows < self.rows || !self.format.is_own())
         {
             sink.warn(
                 Place::Whole,
