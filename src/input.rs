@@ -1,21 +1,32 @@
-//! What the commands that read files share: the flags, and reading with a progress bar.
+//! Reading traces and models, and the flags for that.
 
-use std::{path::PathBuf, sync::mpsc, thread, time::Duration};
-
-use anyhow::{Context, Result, ensure};
-use clap::builder::{PossibleValuesParser, TypedValueParser};
-use indicatif::{ProgressBar, ProgressFinish, ProgressStyle};
-use iomold_analysis::units::printable;
-use iomold_model::{Builder, Model};
-use iomold_trace::{
-    Batch, ColumnMap, Format, Input, OpMap, Progress, ReadOptions, Timebase, Trace,
+use std::{
+    path::{Path, PathBuf},
+    time::Duration,
 };
+
+use anyhow::{Context, Result, bail, ensure};
+use clap::builder::{PossibleValuesParser, TypedValueParser};
+use iomold_analysis::units::printable;
+use iomold_model::{Model, Options};
+use iomold_trace::{ColumnMap, Format, Input, OpMap, Progress, ReadOptions, Trace};
 use rustix::process::{Resource, Rlimit, getrlimit, setrlimit};
 
-use crate::terminal;
+use crate::pipeline::{Extent, Pipeline};
 
-/// Work that ends sooner than this shows no bar.
-const BAR_DELAY: Duration = Duration::from_millis(500);
+/// For the commands that take only models.
+#[derive(clap::Args)]
+pub(crate) struct ModelInput {
+    /// Only this stream; may be repeated
+    #[arg(long, value_name = "NAME")]
+    stream: Vec<String>,
+}
+
+/// An input that may be either.
+pub(crate) enum Opened {
+    Model(Model),
+    Traces(Pipeline<'static>),
+}
 
 #[derive(clap::Args)]
 #[command(next_help_heading = "Reading traces")]
@@ -58,29 +69,58 @@ pub(crate) struct TraceArguments {
     until: Option<Duration>,
 }
 
+impl ModelInput {
+    pub(crate) fn read(&self, path: &Path) -> Result<Model> {
+        match &mut Input::open(path)?[..] {
+            [input] if Model::is_file_start(input.head()) => read_model(input, &self.stream),
+            _ => bail!("{} is not a model; `iomold model` builds one from a trace", path.display()),
+        }
+    }
+}
+
+fn read_model(input: &mut Input, streams: &[String]) -> Result<Model> {
+    let mut model =
+        Model::read(&mut *input).with_context(|| format!("cannot read {}", input.name()))?;
+    let names = || model.streams.iter().map(|stream| &stream.name);
+    if let Some(missing) = streams.iter().find(|wanted| names().all(|name| name != *wanted)) {
+        let names: Vec<_> = names().map(|name| printable(name)).collect();
+        bail!("{} has no stream {missing:?}; it has {}", input.name(), names.join(", "));
+    }
+    model.streams.retain(|stream| streams.is_empty() || streams.contains(&stream.name));
+    Ok(model)
+}
+
+impl Opened {
+    /// `options` apply only if it is not a model already.
+    pub(crate) fn into_model(self, options: Options) -> Result<Model> {
+        match self {
+            Self::Model(model) => Ok(model),
+            Self::Traces(traces) => traces.into_model(options),
+        }
+    }
+}
+
 impl TraceArguments {
-    pub(crate) fn open(&self, paths: &[PathBuf]) -> Result<Reading> {
+    pub(crate) fn open(&self, paths: &[PathBuf]) -> Result<Pipeline<'static>> {
         self.start(open_inputs(paths)?)
     }
 
-    /// Reads a model, or builds one from traces.
-    pub(crate) fn load(&self, paths: &[PathBuf]) -> Result<Model> {
+    pub(crate) fn open_either(&self, paths: &[PathBuf]) -> Result<Opened> {
         let mut inputs = open_inputs(paths)?;
         match &mut inputs[..] {
             [input] if Model::is_file_start(input.head()) => {
                 ensure!(
-                    self.since.is_none() && self.until.is_none() && self.stream.is_empty(),
-                    "{} is a model; --stream, --since and --until need a trace",
+                    self.since.is_none() && self.until.is_none(),
+                    "{} is a model; --since and --until need a trace",
                     input.name()
                 );
-                let model = Model::read(&mut *input);
-                model.with_context(|| format!("cannot read {}", input.name()))
+                read_model(input, &self.stream).map(Opened::Model)
             }
-            _ => self.start(inputs)?.into_model(),
+            _ => self.start(inputs).map(Opened::Traces),
         }
     }
 
-    fn start(&self, inputs: Vec<Input>) -> Result<Reading> {
+    fn start(&self, inputs: Vec<Input>) -> Result<Pipeline<'static>> {
         ensure!(
             self.since < self.until || self.until.is_none(),
             "--until must be later than --since"
@@ -92,7 +132,15 @@ impl TraceArguments {
         options.columns.clone_from(&self.columns);
         options.ops = self.ops.clone().unwrap_or_default();
         options.streams.clone_from(&self.stream);
-        Ok(Reading { progress: Progress::of(&inputs), trace: Trace::open(inputs, &options)? })
+        let extent = Extent::Bytes(Progress::of(&inputs));
+        let mut trace = Trace::open(inputs, &options)?;
+        Ok(Pipeline::new(trace.timebase(), extent, move |batch| {
+            let outcome = trace.read(batch);
+            for warning in trace.take_warnings() {
+                tracing::warn!("{}", printable(&warning));
+            }
+            Ok(outcome?)
+        }))
     }
 }
 
@@ -109,68 +157,4 @@ fn open_inputs(paths: &[PathBuf]) -> Result<Vec<Input>> {
         inputs.append(&mut Input::open(path)?);
     }
     Ok(inputs)
-}
-
-/// Traces that have been opened.
-pub(crate) struct Reading {
-    trace: Trace,
-    progress: Progress,
-}
-
-impl Reading {
-    pub(crate) fn timebase(&self) -> Timebase {
-        self.trace.timebase()
-    }
-
-    pub(crate) fn into_model(self) -> Result<Model> {
-        let (mut builder, mut end_ns) = (Builder::new(self.timebase()), 0);
-        self.for_each(|batch| {
-            builder.push(batch);
-            end_ns = batch.until_ns;
-            Ok(())
-        })?;
-        Ok(builder.seal(end_ns))
-    }
-
-    /// Parses on one thread while `consume` runs on this one.
-    pub(crate) fn for_each(self, mut consume: impl FnMut(&Batch) -> Result<()>) -> Result<()> {
-        let Self { mut trace, progress } = self;
-        let (bar, started) = (std::cell::OnceCell::new(), std::time::Instant::now());
-        thread::scope(|scope| {
-            let ((filled, arriving), (emptied, returning)) =
-                (mpsc::sync_channel(8), mpsc::channel());
-            let reader = scope.spawn(move || {
-                loop {
-                    let mut batch: Batch = returning.try_recv().unwrap_or_default();
-                    let outcome = trace.read(&mut batch);
-                    for warning in trace.take_warnings() {
-                        tracing::warn!("{}", printable(&warning));
-                    }
-                    if !outcome? || filled.send(batch).is_err() {
-                        return Ok(());
-                    }
-                }
-            });
-            for batch in arriving {
-                consume(&batch)?;
-                let _ = emptied.send(batch);
-                if started.elapsed() > BAR_DELAY {
-                    bar.get_or_init(|| new_bar(progress.total())).set_position(progress.done());
-                }
-            }
-            reader.join().unwrap_or_else(|panic| std::panic::resume_unwind(panic))
-        })
-    }
-}
-
-fn new_bar(total_bytes: Option<u64>) -> ProgressBar {
-    let (bar, template) = match total_bytes {
-        Some(total) => (
-            ProgressBar::new(total),
-            "{wide_bar} {binary_bytes} of {binary_total_bytes}, {eta} left",
-        ),
-        None => (ProgressBar::no_length(), "{spinner} {binary_bytes} read"),
-    };
-    let style = ProgressStyle::with_template(template).expect("the templates are valid");
-    terminal::show(bar).with_style(style).with_finish(ProgressFinish::AndClear)
 }

@@ -3,8 +3,11 @@
 mod commands;
 mod input;
 mod live;
+mod modelling;
 mod output;
+mod pipeline;
 mod terminal;
+mod values;
 
 use std::process::ExitCode;
 

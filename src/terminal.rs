@@ -30,6 +30,10 @@ pub(crate) fn print(result: impl fmt::Display) -> Result<()> {
     }
 }
 
+pub(crate) fn report(result: &(impl fmt::Display + serde::Serialize), as_json: bool) -> Result<()> {
+    if as_json { print(serde_json::to_string_pretty(result)? + "\n") } else { print(result) }
+}
+
 pub(crate) fn start_logging(verbosity: u8) {
     let level =
         [Level::INFO, Level::DEBUG].get(usize::from(verbosity)).copied().unwrap_or(Level::TRACE);

@@ -149,6 +149,7 @@ impl Capture {
                 }
             }
             self.block.release(until_ns, &mut self.batch);
+            self.batch.is_backed_up = self.rings.is_backed_up();
             sink(&mut self.batch);
             self.batch.clear();
             if !progress.has_more {

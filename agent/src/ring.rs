@@ -153,6 +153,14 @@ impl Rings {
         progress
     }
 
+    /// Whether any ring is more than half full.
+    pub(crate) fn is_backed_up(&self) -> bool {
+        self.extents.iter().enumerate().any(|(cpu, (_, slots))| {
+            let Cursors { head, tail, .. } = self.cursors(cpu);
+            head.load(Relaxed).saturating_sub(tail.load(Relaxed)) > *slots as u64 / 2
+        })
+    }
+
     /// Records dropped so far, on all CPUs.
     pub(crate) fn dropped(&self) -> u64 {
         (0..self.last_ns.len()).map(|cpu| self.cursors(cpu).dropped.load(Acquire)).sum()

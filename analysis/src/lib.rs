@@ -1,6 +1,15 @@
 //! What can be learnt from a model.
 
+mod compare;
+mod export;
+mod fit;
+mod label;
+mod projection;
 mod summary;
+mod table;
 pub mod units;
 
+pub use compare::Comparison;
+pub use export::{Export, ExportedFile, Tool};
+pub use projection::{Condition, Projection, Query, QueryError};
 pub use summary::Summary;

@@ -3,7 +3,7 @@
 use std::time::Duration;
 
 use iomold_model::Builder;
-use iomold_trace::{Batch, Timebase};
+use iomold_trace::Batch;
 
 use crate::{Sealed, Store, StoreError, archiver::Archiver};
 
@@ -42,10 +42,10 @@ pub struct Collector {
 }
 
 impl Collector {
-    /// Starts collecting for `host`, whose times count as `timebase` says.
-    pub fn start(store: Store, host: &str, timebase: Timebase, schedule: Schedule) -> Self {
+    /// Starts collecting for `host`, whose times count from zero.
+    pub fn start(store: Store, host: &str, builder: Builder, schedule: Schedule) -> Self {
         Self {
-            builder: Builder::new(timebase),
+            builder,
             archiver: Archiver::start(store, host.to_owned()),
             schedule,
             next_seal_ns: schedule.first_after(0),
@@ -80,8 +80,8 @@ impl Collector {
 mod tests {
     use std::fs::{self, File};
 
-    use iomold_model::{Model, Workload};
-    use iomold_trace::{BlockOp, BlockRequest, StreamId};
+    use iomold_model::{Model, Options, Workload};
+    use iomold_trace::{BlockOp, BlockRequest, StreamId, Timebase};
 
     use super::*;
 
@@ -91,7 +91,8 @@ mod tests {
     fn collect(root: &std::path::Path, between_batches: impl Fn(&Collector)) -> Collector {
         let schedule = Schedule::new(Duration::from_secs(20), Some(Duration::from_mins(1)));
         let store = Store::open(root.to_str().unwrap()).unwrap();
-        let mut collector = Collector::start(store, "db1", Timebase::at(Some(0)), schedule);
+        let builder = Builder::new(Timebase::at(Some(0)), Options::default());
+        let mut collector = Collector::start(store, "db1", builder, schedule);
         for first in (0..63).step_by(7) {
             let mut batch = Batch::default();
             let request = |second: u64| {

@@ -107,7 +107,9 @@ mod tests {
     fn a_host_name_cannot_leave_the_store() {
         let root = tempfile::tempdir().unwrap();
         let store = Store::open(root.path().to_str().unwrap()).unwrap();
-        let model = Builder::new(iomold_trace::Timebase::at(Some(86_400_000_000_123))).seal(1);
+        let model =
+            Builder::new(iomold_trace::Timebase::at(Some(86_400_000_000_123)), <_>::default())
+                .seal(1);
         let expected = "models/host=..%2F..%2Fx/date=1970-01-02/19700102T000000.000000123Z.iom";
         assert_eq!(store.put("../../x", &model).unwrap(), root.path().join(expected));
     }

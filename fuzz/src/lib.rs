@@ -5,8 +5,8 @@
 
 use std::io::Cursor;
 
-use iomold_analysis::Summary;
-use iomold_model::{Builder, Model};
+use iomold_analysis::{Comparison, Export, Summary, Tool};
+use iomold_model::{Builder, Model, Options, Scaling, Synthesizer};
 use iomold_trace::{
     Batch, BlockRequest, Input, OutputFormat, ReadError, ReadOptions, Trace, TraceWriter,
 };
@@ -60,7 +60,21 @@ fn words(words: &[u32]) -> Vec<u8> {
 
 fn check(model: &Model) {
     assert!(!Summary::of(model).to_string().contains('\x1b'));
-    assert_eq!(&Model::read(model.to_bytes().unwrap().as_slice()).unwrap(), model);
+    assert!(Comparison::of(model, model, &[]).distance() <= 1.0);
+    for tool in [Tool::Fio, Tool::Filebench, Tool::Iozone] {
+        assert!(Export::of(model, tool, 4).files.iter().all(|file| file.text.is_ascii()));
+    }
+    let mut scaling = Scaling::default();
+    (scaling.rate, scaling.address_space, scaling.size) = (0.7, 3.0, 0.5);
+    scaling.read_share = Some(0.4);
+    let edited = [model.clone().scale(scaling), Model::join(vec![model.clone(); 2], true)];
+    for model in edited.iter().flatten().chain([model]) {
+        assert_eq!(&Model::read(model.to_bytes().unwrap().as_slice()).unwrap(), model);
+        let mut batch = Batch::default();
+        Synthesizer::new(model, 0).read(&mut batch);
+        assert_eq!(batch.requests.len() as u64, model.requests().min(4096));
+        assert!(batch.requests.is_sorted_by_key(|request| request.issued_ns));
+    }
 }
 
 fn read(data: &[u8], options: &ReadOptions) -> Result<(Trace, Vec<Batch>), ReadError> {
@@ -92,7 +106,7 @@ fn exercise(data: &[u8], mut options: ReadOptions) {
     }
     // Modelling takes time in proportion to the bytes.
     if requests.iter().map(|request| u64::from(request.4)).sum::<u64>() < 16 << 20 {
-        let mut builder = Builder::new(trace.timebase());
+        let mut builder = Builder::new(trace.timebase(), Options::default());
         for batch in &batches {
             builder.push(batch);
         }

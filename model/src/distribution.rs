@@ -1,5 +1,7 @@
 //! HDR histograms: recorded densely, kept sparsely.
 
+use std::ops::RangeInclusive;
+
 use hdrhistogram::Histogram;
 
 /// How a quantity was spread. It holds at least one value.
@@ -33,6 +35,45 @@ impl Distribution {
         }
         self.max
     }
+
+    /// The values and the count of each bucket of a histogram that was recorded with one
+    /// significant digit, as reuse distances are.
+    pub(crate) fn coarse_ranges(&self) -> impl Iterator<Item = (RangeInclusive<u64>, u64)> {
+        self.buckets.iter().map(|&(highest, count)| {
+            let width = 1 << (highest | 1).ilog2().saturating_sub(4);
+            let high = highest.clamp(self.min, self.max);
+            ((highest & !(width - 1)).clamp(self.min, high)..=high, count)
+        })
+    }
+
+    /// How many reuse distances are less than `value`, if they are spread evenly in each bucket.
+    pub(crate) fn count_below(&self, value: u64) -> f64 {
+        let below = |(range, count): (RangeInclusive<u64>, u64)| {
+            let width = (range.end() - range.start()) as f64 + 1.0;
+            count as f64 * (value.saturating_sub(*range.start()) as f64 / width).min(1.0)
+        };
+        self.coarse_ranges().map(below).sum()
+    }
+
+    /// Both sets of values together. The two have the same number of significant digits.
+    pub(crate) fn joined(a: Option<Self>, b: Option<&Self>) -> Option<Self> {
+        let (mut a, b) = match (a, b) {
+            (Some(a), Some(b)) => (a, b),
+            (a, b) => return a.or_else(|| b.cloned()),
+        };
+        let (ours, theirs) = (a.count() as f64, b.count() as f64);
+        a.mean += (b.mean - a.mean) * theirs / (ours + theirs).max(1.0);
+        (a.min, a.max) = (a.min.min(b.min), a.max.max(b.max));
+        a.buckets.extend(&b.buckets);
+        a.buckets.sort_unstable();
+        a.buckets.dedup_by(|(highest, count), (kept_highest, kept_count)| {
+            if highest == kept_highest {
+                *kept_count = kept_count.saturating_add(*count);
+            }
+            highest == kept_highest
+        });
+        Some(a)
+    }
 }
 
 /// Collects a [`Distribution`]. Its memory grows with the logarithm of the largest value.
@@ -58,6 +99,13 @@ impl Recorder {
         self.min = self.min.min(value);
         self.max = self.max.max(value);
         self.sum += u128::from(value) * u128::from(times);
+    }
+
+    /// Unlike [`Self::record`], this may be asked to record a value no times.
+    pub(crate) fn record_some(&mut self, value: u64, times: u64) {
+        if times > 0 {
+            self.record(value, times);
+        }
     }
 
     pub(crate) fn finish(&self) -> Option<Distribution> {

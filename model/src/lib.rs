@@ -1,19 +1,42 @@
-//! The statistical model of a workload: its types, how it is built from events, and its bytes.
+//! The statistical model of a workload: how it is built from events, stored, edited, and turned
+//! back into events.
 //!
-//! This crate is pure. It touches no file, network or clock, and the same events always give the
-//! same model.
+//! This crate is pure. It touches no file, network or clock, and the same input and seed always
+//! give the same result.
 
+mod apportion;
+mod buckets;
 mod build;
 mod distribution;
+mod edit;
+mod features;
 mod file;
 mod matrix;
 mod model;
+mod options;
+mod phases;
+mod recent;
+mod synth;
+mod thin;
+mod timeline;
 
+pub use buckets::Buckets;
 pub use build::Builder;
 pub use distribution::Distribution;
+pub use edit::{Consolidation, EditError, Scaling};
+pub use features::{Dimension, Unit, process_code};
 pub use file::FileError;
-pub use matrix::{Axis, Dimension, Matrix};
+pub use matrix::{Axis, Cell, Matrix};
 pub use model::{
-    BlockWorkload, Load, Locality, Model, OpTotals, Process, StreamModel, Timeline, Window,
-    Workload,
+    BlockWorkload, Load, Locality, Model, Omissions, OpTotals, Process, StreamModel, Workload,
 };
+pub use options::{Options, Sampling, SamplingMode};
+pub use synth::Synthesizer;
+pub use timeline::{Span, Timeline, Window};
+
+/// Locality is measured in pages of this many bytes.
+pub const PAGE: u64 = 4096;
+
+/// Addresses beyond this are not exact as floats, and are not synthesised.
+const MAX_OFFSET: u64 = 1 << 53;
+const GENERATOR: &str = concat!("iomold ", env!("CARGO_PKG_VERSION"));

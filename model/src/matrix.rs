@@ -2,84 +2,113 @@
 
 use std::ops::RangeInclusive;
 
-/// A property of a request that a matrix counts by.
-#[derive(Clone, Copy, Debug, PartialEq, Eq)]
-#[non_exhaustive]
-pub enum Dimension {
-    /// The number of its [`BlockOp`](iomold_trace::BlockOp).
-    Op,
-    /// The bits of its [`Flags`](iomold_trace::Flags).
-    Flags,
-    /// Its length in bytes.
-    Size,
-    /// The largest power of two that divides its offset.
-    Alignment,
-    /// Bytes from its start to the nearest end of the last 32 reads and writes.
-    Jump,
-    /// Distinct bytes touched since its middle page last was. No value for a cold page.
-    Reuse,
-    /// Nanoseconds since the request before it.
-    Gap,
-    /// Requests in flight, itself included.
-    Depth,
-}
+use crate::{Buckets, Dimension};
 
-impl Dimension {
-    /// Most significant first: where a matrix has to shed cells, it blurs the last ones most.
-    pub(crate) const ALL: [Self; 8] = [
-        Self::Op,
-        Self::Flags,
-        Self::Size,
-        Self::Alignment,
-        Self::Jump,
-        Self::Reuse,
-        Self::Gap,
-        Self::Depth,
-    ];
-
-    /// Its name in files.
-    pub const fn name(self) -> &'static str {
-        match self {
-            Self::Op => "op",
-            Self::Flags => "flags",
-            Self::Size => "size",
-            Self::Alignment => "alignment",
-            Self::Jump => "jump",
-            Self::Reuse => "reuse",
-            Self::Gap => "gap",
-            Self::Depth => "depth",
-        }
-    }
-}
-
-/// A dimension and the buckets in use along it. They are stored with the model, so a model stays
-/// readable when the builder's buckets change.
+/// A dimension and how it is cut.
 #[derive(Clone, Debug, PartialEq, Eq)]
 pub struct Axis {
     /// What is measured.
     pub dimension: Dimension,
-    pub(crate) buckets: Vec<RangeInclusive<u64>>,
+    /// How its values are numbered.
+    pub buckets: Buckets,
 }
 
 impl Axis {
-    /// The values in `bucket`. Bucket 0 is for requests that have no value.
-    pub fn range(&self, bucket: u16) -> Option<RangeInclusive<u64>> {
-        self.buckets.get(usize::from(bucket).checked_sub(1)?).cloned()
+    /// The values that the requests in `cell` have, unless they have none.
+    pub fn range(&self, cell: Cell) -> Option<RangeInclusive<u64>> {
+        self.buckets.range(cell.bucket(self.dimension))
     }
 }
 
-/// Counts requests by their bucket on each axis.
-#[derive(Clone, Debug, PartialEq, Eq)]
-pub struct Matrix {
-    /// One bucket for each axis, cell after cell.
-    pub(crate) coordinates: Vec<u16>,
-    pub(crate) counts: Vec<u64>,
+impl From<Dimension> for Axis {
+    fn from(dimension: Dimension) -> Self {
+        Self { dimension, buckets: dimension.default_buckets() }
+    }
 }
 
+/// A bucket along each dimension. Cells sort by the first dimension, then the second, and so on.
+#[derive(Clone, Copy, Debug, Default, PartialEq, Eq, PartialOrd, Ord)]
+pub struct Cell([u64; Dimension::ALL.len().div_ceil(4)]);
+
+impl Cell {
+    /// Zero if its requests have no value there, or the model lacks the dimension.
+    #[inline]
+    pub fn bucket(self, dimension: Dimension) -> u16 {
+        let (word, shift) = Self::place(dimension);
+        (self.0[word] >> shift) as u16
+    }
+
+    #[inline]
+    pub(crate) fn set(&mut self, dimension: Dimension, bucket: u16) {
+        let (word, shift) = Self::place(dimension);
+        self.0[word] = self.0[word] & !(0xffff << shift) | u64::from(bucket) << shift;
+    }
+
+    pub(crate) fn with(mut self, dimension: Dimension, bucket: u16) -> Self {
+        self.set(dimension, bucket);
+        self
+    }
+
+    /// The value along a dimension whose unit is [`Code`](crate::Unit::Code).
+    pub(crate) fn code(self, dimension: Dimension) -> Option<u16> {
+        self.bucket(dimension).checked_sub(1)
+    }
+
+    pub(crate) fn with_code(self, dimension: Dimension, code: u8) -> Self {
+        self.with(dimension, u16::from(code) + 1)
+    }
+
+    #[inline]
+    const fn place(dimension: Dimension) -> (usize, usize) {
+        (dimension as usize / 4, 48 - dimension as usize % 4 * 16)
+    }
+}
+
+impl std::hash::Hash for Cell {
+    /// By word, which is faster than as a slice with a length.
+    #[inline]
+    fn hash<H: std::hash::Hasher>(&self, hasher: &mut H) {
+        self.0.iter().for_each(|word| hasher.write_u64(*word));
+    }
+}
+
+/// Counts requests by cell.
+#[derive(Clone, Debug, Default, PartialEq, Eq)]
+pub struct Matrix(
+    /// Distinct cells, in order, none with a count of zero.
+    pub(crate) Vec<(Cell, u64)>,
+);
+
 impl Matrix {
-    /// Each non-empty cell's buckets, in the order of the axes, and its count.
-    pub fn cells(&self) -> impl ExactSizeIterator<Item = (&[u16], u64)> {
-        let axes = self.coordinates.len().checked_div(self.counts.len()).unwrap_or(1);
-        self.coordinates.chunks_exact(axes).zip(self.counts.iter().copied())
+    /// Each non-empty cell with its count, in order.
+    pub fn cells(&self) -> impl ExactSizeIterator<Item = (Cell, u64)> + Clone {
+        self.0.iter().copied()
+    }
+
+    /// The sum of the counts.
+    pub fn requests(&self) -> u64 {
+        self.cells().fold(0, |total, (_, count)| total.saturating_add(count))
+    }
+}
+
+impl Extend<(Cell, u64)> for Matrix {
+    fn extend<I: IntoIterator<Item = (Cell, u64)>>(&mut self, more: I) {
+        self.0.extend(more.into_iter().filter(|(_, count)| *count > 0));
+        // The stable sort takes advantage of the part that is in order already.
+        self.0.sort_by_key(|(cell, _)| *cell);
+        self.0.dedup_by(|(cell, count), (kept_cell, kept_count)| {
+            if cell == kept_cell {
+                *kept_count = kept_count.saturating_add(*count);
+            }
+            cell == kept_cell
+        });
+    }
+}
+
+impl FromIterator<(Cell, u64)> for Matrix {
+    fn from_iter<I: IntoIterator<Item = (Cell, u64)>>(cells: I) -> Self {
+        let mut matrix = Self::default();
+        matrix.extend(cells);
+        matrix
     }
 }

@@ -7,7 +7,7 @@ use std::{
 
 use iomold_trace::{BlockOp, Flags, Setting};
 
-use crate::{Axis, Dimension, Distribution, Matrix};
+use crate::{Axis, Cell, Dimension, Distribution, Matrix, Timeline};
 
 /// The streams of one stretch of time.
 #[derive(Clone, Debug, PartialEq)]
@@ -15,6 +15,8 @@ use crate::{Axis, Dimension, Distribution, Matrix};
 pub struct Model {
     /// The program that built it, with its version.
     pub generator: String,
+    /// What was done to it after it was built, in order and in words.
+    pub edits: Vec<String>,
     /// Wall-clock time of the start, if known.
     pub start_unix_ns: Option<i64>,
     /// How long a time it covers, idle time included.
@@ -27,6 +29,17 @@ pub struct Model {
     pub skipped_records: u64,
 }
 
+impl Model {
+    /// The requests of all streams.
+    pub fn requests(&self) -> u64 {
+        let total = |stream: &StreamModel| {
+            let Workload::Block(workload) = &stream.workload;
+            workload.total()
+        };
+        self.streams.iter().map(total).sum::<Load>().count
+    }
+}
+
 /// One device's share of a model.
 #[derive(Clone, Debug, PartialEq)]
 #[non_exhaustive]
@@ -35,12 +48,34 @@ pub struct StreamModel {
     pub name: String,
     /// Where it was recorded.
     pub setting: Setting,
+    /// What it does not rest on.
+    pub omissions: Omissions,
+    /// What was asked of it.
+    pub workload: Workload,
+}
+
+/// Events that a stream's model has not seen, or has seen in part.
+#[derive(Clone, Copy, Debug, Default, PartialEq, Eq)]
+#[non_exhaustive]
+pub struct Omissions {
     /// Requests known to be missing.
     pub lost: u64,
     /// Dropped records that held only a request's submitter, queue time or completion.
     pub lost_details: u64,
-    /// What was asked of it.
-    pub workload: Workload,
+    /// Requests that are counted, but that others stand for in the matrix.
+    pub sampled_out: u64,
+    /// Those of them that came while the builder was behind.
+    pub sampled_out_under_load: u64,
+}
+
+impl AddAssign for Omissions {
+    fn add_assign(&mut self, other: Self) {
+        self.lost = self.lost.saturating_add(other.lost);
+        self.lost_details = self.lost_details.saturating_add(other.lost_details);
+        self.sampled_out = self.sampled_out.saturating_add(other.sampled_out);
+        self.sampled_out_under_load =
+            self.sampled_out_under_load.saturating_add(other.sampled_out_under_load);
+    }
 }
 
 /// A stream's workload, by the layer that it was recorded at.
@@ -58,7 +93,7 @@ pub struct BlockWorkload {
     pub ops: BTreeMap<BlockOp, OpTotals>,
     /// The load over time.
     pub timeline: Timeline,
-    /// The dimensions of every phase's matrix.
+    /// The dimensions of every phase's matrix, in order. The operation is the first.
     pub axes: Vec<Axis>,
     /// One matrix for each set of similar windows.
     pub phases: Vec<Matrix>,
@@ -69,19 +104,32 @@ pub struct BlockWorkload {
 }
 
 impl BlockWorkload {
+    /// How `dimension` is cut, if the matrices have it.
+    pub fn axis(&self, dimension: Dimension) -> Option<&Axis> {
+        self.axes.iter().find(|axis| axis.dimension == dimension)
+    }
+
+    /// The cells of all phases.
+    pub fn cells(&self) -> impl Iterator<Item = (Cell, u64)> + Clone {
+        self.phases.iter().flat_map(Matrix::cells)
+    }
+
     /// Requests by their bucket along `dimension`, over all phases, in rising order. Those that
     /// have no value come first.
     pub fn marginal(&self, dimension: Dimension) -> Vec<(Option<RangeInclusive<u64>>, u64)> {
-        let Some(position) = self.axes.iter().position(|axis| axis.dimension == dimension) else {
-            return Vec::new();
+        let Some(axis) = self.axis(dimension) else { return Vec::new() };
+        let alone = |cell: Cell| Cell::default().with(dimension, cell.bucket(dimension));
+        let marginal: Matrix = self.cells().map(|(cell, count)| (alone(cell), count)).collect();
+        marginal.cells().map(|(cell, count)| (axis.range(cell), count)).collect()
+    }
+
+    /// All requests, and the bytes that were read and written.
+    pub fn total(&self) -> Load {
+        let moved = |(op, totals): (&BlockOp, &OpTotals)| Load {
+            bytes: if op.moves_data() { totals.load.bytes } else { 0 },
+            ..totals.load
         };
-        let mut counts = BTreeMap::<u16, u64>::new();
-        for (cell, count) in self.phases.iter().flat_map(Matrix::cells) {
-            let total = counts.entry(cell[position]).or_default();
-            *total = total.saturating_add(count);
-        }
-        let axis = &self.axes[position];
-        counts.into_iter().map(|(bucket, count)| (axis.range(bucket), count)).collect()
+        self.ops.iter().map(moved).sum()
     }
 }
 
@@ -131,41 +179,6 @@ impl OpTotals {
     }
 }
 
-/// Exact counts over time.
-#[derive(Clone, Debug, PartialEq, Eq)]
-#[non_exhaustive]
-pub struct Timeline {
-    /// The length of a window. Never zero.
-    pub window_ns: u64,
-    /// The windows in which something happened, in order.
-    pub windows: Vec<Window>,
-}
-
-/// One stretch of a [`Timeline`].
-#[derive(Clone, Debug, Default, PartialEq, Eq)]
-#[non_exhaustive]
-pub struct Window {
-    /// It starts this many windows after the model does.
-    pub index: u64,
-    /// Which of the workload's phases describes it. Absent if it holds only losses.
-    pub phase: Option<u16>,
-    /// Requests found missing during it.
-    pub lost: u64,
-    pub(crate) loads: [Load; BlockOp::ALL.len()],
-}
-
-impl Window {
-    /// What was issued of one operation.
-    pub fn load(&self, op: BlockOp) -> Load {
-        self.loads[op as usize]
-    }
-
-    /// What was issued in all.
-    pub fn total(&self) -> Load {
-        self.loads.iter().copied().sum()
-    }
-}
-
 /// Where reads and writes fall, in pages of 4 KiB.
 #[derive(Clone, Debug, PartialEq)]
 #[non_exhaustive]
@@ -174,12 +187,26 @@ pub struct Locality {
     pub offsets: Range<u64>,
     /// Distinct pages, in bytes.
     pub working_set_bytes: u64,
-    /// One page in this many was followed by the end. With 1, the figures here are exact.
-    pub sampling: u64,
+    /// Whether every page was followed. Otherwise the figures here are estimates.
+    pub is_exact: bool,
     /// Accesses to pages not seen before.
     pub cold_pages: u64,
     /// For all other accesses, the distinct pages touched since that page's last access.
     pub reuse_pages: Option<Distribution>,
+}
+
+impl Locality {
+    /// Accesses to pages, cold or not.
+    pub fn accesses(&self) -> u64 {
+        self.cold_pages.saturating_add(self.reuse_pages.as_ref().map_or(0, Distribution::count))
+    }
+
+    /// The share of page accesses that an LRU cache of this size would miss.
+    pub fn miss_ratio(&self, cache_bytes: u64) -> f64 {
+        let reuse = self.reuse_pages.as_ref();
+        let hits = reuse.map_or(0.0, |reuse| reuse.count_below(cache_bytes / crate::PAGE));
+        1.0 - hits / self.accesses().max(1) as f64
+    }
 }
 
 /// What the processes of one name submitted.

@@ -1,6 +1,6 @@
 //! The builder, on workloads whose right model is known.
 
-use iomold_model::{BlockWorkload, Builder, Dimension, Load, Model, Workload};
+use iomold_model::{BlockWorkload, Builder, Dimension, Load, Model, Options, Window, Workload};
 use iomold_trace::{
     Batch, BlockOp, BlockRequest, Flags, LateCompletion, Loss, ProcessName, Setting, Stream,
     StreamId,
@@ -62,8 +62,7 @@ fn a_request_lands_in_the_cell_that_describes_it() {
     let workload = workload([read(0, 16), read(0, 900), second]);
 
     let (cell, count) = workload.phases[0].cells().last().unwrap();
-    let ranges =
-        workload.axes.iter().zip(cell).map(|(axis, bucket)| (axis.dimension, axis.range(*bucket)));
+    let ranges = workload.axes.iter().map(|axis| (axis.dimension, axis.range(cell)));
     assert_eq!(count, 1);
     assert_eq!(
         ranges.collect::<Vec<_>>(),
@@ -71,9 +70,11 @@ fn a_request_lands_in_the_cell_that_describes_it() {
             (Dimension::Op, Some(1..=1)),
             (Dimension::Flags, Some(3..=3)),
             (Dimension::Size, Some(1536..=2047)),
-            (Dimension::Alignment, Some(65_536..=1_048_575)),
             (Dimension::Jump, Some(1..=131_072)),
             (Dimension::Reuse, Some(4096..=8191)),
+            (Dimension::Run, Some(1..=1)),
+            (Dimension::Lag, None),
+            (Dimension::Alignment, Some(65_536..=1_048_575)),
             (Dimension::Gap, Some(4000..=7999)),
             (Dimension::Depth, Some(4..=7)),
         ]
@@ -85,13 +86,15 @@ fn interleaved_streams_are_sequential() {
     let workload = workload((0..16_000).map(|i| read(i, i % 16 * 1_000_000 + i / 16)));
     assert!(share(&workload, Dimension::Jump, Some(0)) > 0.998);
     assert!(share(&workload, Dimension::Reuse, None) > 0.9999);
+    assert!(share(&workload, Dimension::Lag, Some(16)) > 0.998);
+    assert!((share(&workload, Dimension::Run, Some(500)) - 0.744).abs() < 1e-9);
 }
 
 #[test]
 fn a_small_loop_has_exact_reuse() {
     let workload = workload((0..10_000).map(|i| read(i, i % 1000)));
     let locality = workload.locality.unwrap();
-    assert_eq!((locality.working_set_bytes, locality.sampling), (1000 * PAGE, 1));
+    assert_eq!((locality.working_set_bytes, locality.is_exact), (1000 * PAGE, true));
     assert_eq!((locality.cold_pages, locality.offsets), (1000, 0..1000 * PAGE));
     let reuse = locality.reuse_pages.unwrap();
     assert_eq!((reuse.min, reuse.max, reuse.count()), (999, 999, 9000));
@@ -101,7 +104,7 @@ fn a_small_loop_has_exact_reuse() {
 fn a_loop_too_large_to_follow_is_sampled_closely() {
     let workload = workload((0..1_800_000).map(|i| read(i, i % 600_000)));
     let locality = workload.locality.as_ref().unwrap();
-    assert!(locality.sampling > 1);
+    assert!(!locality.is_exact);
     assert!((locality.working_set_bytes as f64 / (600_000 * PAGE) as f64 - 1.0).abs() < 0.02);
     assert!((share(&workload, Dimension::Reuse, None) - 1.0 / 3.0).abs() < 0.01);
     assert!((share(&workload, Dimension::Reuse, Some(600_000 * PAGE)) - 2.0 / 3.0).abs() < 0.01);
@@ -114,9 +117,18 @@ fn similar_windows_share_a_phase_even_when_apart() {
         _ => BlockRequest::new(DISK, i * SECOND / 200, BlockOp::Write, random(i) * PAGE, 8192),
     });
     let workload = workload(requests);
-    let windows = &workload.timeline.windows;
-    assert_eq!(windows.iter().map(|w| w.phase.unwrap()).collect::<Vec<_>>(), [0, 1, 0, 1, 0, 1]);
-    assert_eq!(windows[3].load(BlockOp::Write), Load { count: 2000, bytes: 2000 * 8192 });
+    let spans: Vec<_> = workload.timeline.spans().map(|(span, _)| span).collect();
+    assert_eq!(spans.iter().map(|span| span.phase).collect::<Vec<_>>(), [0, 1, 0, 1, 0, 1]);
+    assert_eq!(spans[3].load(BlockOp::Write), Load { count: 2000, bytes: 2000 * 8192 });
+}
+
+#[test]
+fn a_busy_window_is_not_pooled_with_the_trickle_before_it() {
+    let trickle = (0..50).map(|i| BlockRequest::new(DISK, i * SECOND, BlockOp::Write, 0, 512));
+    let timeline = workload(trickle.chain((0..5000).map(|i| read(50 * SECOND + i, i)))).timeline;
+    let spans =
+        timeline.spans().map(|(span, windows)| (span.load(BlockOp::Read).count, windows.len()));
+    assert_eq!(spans.collect::<Vec<_>>(), [(0, 5), (5000, 1)]);
 }
 
 #[test]
@@ -125,8 +137,8 @@ fn thin_windows_are_pooled_and_idle_ones_cost_nothing() {
         |i: u64| BlockRequest::new(DISK, i * 3600 * SECOND, BlockOp::Read, 0, 512 << (i % 8));
     let workload = workload((0..500).map(sized));
     assert_eq!(workload.phases.len(), 1);
-    assert_eq!(workload.timeline.windows.len(), 500);
-    assert_eq!(workload.timeline.windows[499].index, 499 * 360);
+    assert_eq!(workload.timeline.windows().len(), 500);
+    assert_eq!(workload.timeline.windows()[499].index, 499 * 360);
 }
 
 #[test]
@@ -147,11 +159,11 @@ fn phases_and_cells_are_bounded_and_still_add_up() {
     let workload = workload(requests);
     assert_eq!(workload.phases.len(), 16);
     for (phase, matrix) in (0..).zip(&workload.phases) {
-        let windows = workload.timeline.windows.iter().filter(|window| window.phase == Some(phase));
+        let spans = workload.timeline.spans().filter(|(span, _)| span.phase == phase);
         assert!(matrix.cells().len() <= 4096);
         assert_eq!(
             matrix.cells().map(|(_, n)| n).sum::<u64>(),
-            windows.map(|w| w.total().count).sum()
+            spans.map(|(span, _)| span.requests()).sum()
         );
     }
 }
@@ -160,8 +172,8 @@ fn phases_and_cells_are_bounded_and_still_add_up() {
 fn a_long_timeline_gets_longer_windows_and_stays_exact() {
     let model = model(&batch((0..300_000).map(|i| read(i * 5 * SECOND, i))));
     let timeline = block(&model).timeline;
-    assert_eq!((timeline.window_ns, timeline.windows.len()), (40 * SECOND, 37_500));
-    assert!(timeline.windows.iter().all(|w| w.total().count == 8 && w.phase.is_some()));
+    assert_eq!((timeline.window_ns, timeline.windows().len()), (40 * SECOND, 37_500));
+    assert!(timeline.windows().iter().all(|window| window.requests == 8));
     assert_eq!(Model::read(model.to_bytes().unwrap().as_slice()).unwrap(), model);
 }
 
@@ -194,16 +206,19 @@ fn losses_are_kept_with_their_time() {
     batch.skipped_probe_runs = 2;
     let model = model(&batch);
     assert_eq!(
-        (model.streams[0].lost, model.streams[0].lost_details, model.skipped_probe_runs),
+        (
+            model.streams[0].omissions.lost,
+            model.streams[0].omissions.lost_details,
+            model.skipped_probe_runs
+        ),
         (7, 9, 2)
     );
-    let last = block(&model).timeline.windows.pop().unwrap();
-    assert_eq!((last.index, last.lost, last.phase), (3, 7, None));
+    assert_eq!(block(&model).timeline.losses, [Window { index: 3, requests: 7 }]);
 }
 
 #[test]
 fn reuse_is_measured_across_a_seal_and_counts_are_not() {
-    let mut builder = Builder::new(iomold_trace::Timebase::at(Some(1000)));
+    let mut builder = Builder::new(iomold_trace::Timebase::at(Some(1000)), Options::default());
     builder.push(&batch((0..100).map(|i| read(i, i))));
     builder.seal(60 * SECOND);
     builder.push(&batch((0..10).map(|i| read(60 * SECOND + i, i))));
@@ -212,7 +227,7 @@ fn reuse_is_measured_across_a_seal_and_counts_are_not() {
     assert_eq!((model.start_unix_ns, model.duration_ns), (Some(60_000_001_000), 30 * SECOND));
     let workload = block(&model);
     assert_eq!(
-        (workload.ops[&BlockOp::Read].load.count, workload.timeline.windows[0].index),
+        (workload.ops[&BlockOp::Read].load.count, workload.timeline.windows()[0].index),
         (10, 0)
     );
     let locality = workload.locality.unwrap();
@@ -251,10 +266,10 @@ fn sampling_recovers_after_a_large_scan() {
     let mut builder = Builder::default();
     builder
         .push(&batch((0..40).map(|i| BlockRequest::new(DISK, i, BlockOp::Read, i << 30, 1 << 30))));
-    assert!(block(&builder.seal(SECOND)).locality.unwrap().sampling >= 64);
+    assert!(!block(&builder.seal(SECOND)).locality.unwrap().is_exact);
     let localities = [1, 2].map(|second| {
         builder.push(&batch((0..1000).map(|i| read(second * SECOND + i, i % 100))));
         block(&builder.seal((second + 1) * SECOND)).locality.unwrap()
     });
-    assert_eq!((localities[1].sampling, localities[1].working_set_bytes), (1, 100 * PAGE));
+    assert_eq!((localities[1].is_exact, localities[1].working_set_bytes), (true, 100 * PAGE));
 }

@@ -33,10 +33,10 @@ struct Shape(&'static [(u32, Shape)]);
 const LEAF: Shape = Shape(&[]);
 const FILE_SYSTEM: Shape = Shape(&[(2, LEAF)]);
 const SETTING: Shape = Shape(&[(2, Shape(&[(15, FILE_SYSTEM)]))]);
-const TIMELINE: Shape = Shape(&[(5, LEAF)]);
-const PHASE: Shape = Shape(&[(1, LEAF)]);
-const BLOCK: Shape = Shape(&[(1, LEAF), (2, TIMELINE), (3, LEAF), (4, PHASE), (6, LEAF)]);
-const MODEL: Shape = Shape(&[(4, Shape(&[(2, SETTING), (5, BLOCK)]))]);
+const TIMELINE: Shape = Shape(&[(6, LEAF)]);
+const MATRICES: Shape = Shape(&[(2, LEAF)]);
+const BLOCK: Shape = Shape(&[(1, LEAF), (2, TIMELINE), (3, MATRICES), (5, LEAF)]);
+const MODEL: Shape = Shape(&[(4, Shape(&[(2, SETTING), (5, BLOCK)])), (7, LEAF)]);
 const BATCH: Shape =
     Shape(&[(1, Shape(&[(3, SETTING)])), (2, Shape(&[(14, LEAF)])), (3, LEAF), (4, LEAF)]);
 

@@ -3,10 +3,12 @@ use std::time::Duration;
 use anyhow::{Context, Result};
 use iomold_analysis::Summary;
 use iomold_collector::{Collector, Schedule, Store};
+use iomold_model::Builder;
 
 use crate::{
-    live::{CaptureArguments, Session, parse_duration},
-    terminal,
+    live::{CaptureArguments, Session},
+    modelling::ModelArguments,
+    terminal, values,
 };
 
 #[derive(clap::Args)]
@@ -21,6 +23,9 @@ pub(crate) struct Agent {
 
     #[command(flatten)]
     capture: CaptureArguments,
+
+    #[command(flatten)]
+    modelling: ModelArguments,
 }
 
 impl Agent {
@@ -29,7 +34,8 @@ impl Agent {
         let store = Store::open(&self.store).context("the --store is unusable")?;
         let host = rustix::system::uname().nodename().to_string_lossy().into_owned();
         let schedule = Schedule::new(self.segment, self.capture.duration);
-        let mut collector = Collector::start(store, &host, session.timebase(), schedule);
+        let builder = Builder::new(session.timebase(), self.modelling.options());
+        let mut collector = Collector::start(store, &host, builder, schedule);
         let captured = session.run(None, |batch| collector.push(batch));
 
         let last = collector.finish()?;
@@ -43,7 +49,7 @@ impl Agent {
 }
 
 fn parse_segment(text: &str) -> Result<Duration, String> {
-    let segment = parse_duration(text)?;
+    let segment = values::duration(text)?;
     (segment >= Duration::from_secs(1))
         .then_some(segment)
         .ok_or_else(|| "the least is 1s".to_owned())

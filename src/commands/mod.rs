@@ -1,11 +1,16 @@
 //! One file for each command.
 
 mod agent;
+mod compare;
 mod convert;
 mod doctor;
+mod export;
+mod merge;
 mod model;
 mod record;
+mod scale;
 mod show;
+mod synth;
 
 use anyhow::Result;
 
@@ -21,6 +26,16 @@ pub(crate) enum Command {
     Convert(convert::Convert),
     /// Summarise a model or a trace
     Show(show::Show),
+    /// Draw a synthetic trace from a model
+    Synth(synth::Synth),
+    /// Measure the distance between two traces or models
+    Compare(compare::Compare),
+    /// Change a model's rate, duration, address space, read share or request size
+    Scale(scale::Scale),
+    /// Join consecutive models, or consolidate several workloads onto one target
+    Merge(merge::Merge),
+    /// Write a model as jobs for fio, Filebench or IOzone
+    Export(export::Export),
     /// Say what this host can capture, and how to fix what it cannot
     Doctor,
 }
@@ -33,6 +48,11 @@ impl Command {
             Self::Model(model) => model.run(),
             Self::Convert(convert) => convert.run(),
             Self::Show(show) => show.run(),
+            Self::Synth(synth) => synth.run(),
+            Self::Compare(compare) => compare.run(),
+            Self::Scale(scale) => scale.run(),
+            Self::Merge(merge) => merge.run(),
+            Self::Export(export) => export.run(),
             Self::Doctor => doctor::run(),
         }
     }

@@ -4,6 +4,7 @@ use anyhow::Result;
 
 use crate::{
     input::TraceArguments,
+    modelling::ModelArguments,
     output::{self, ModelFile},
 };
 
@@ -19,12 +20,15 @@ pub(crate) struct Model {
 
     #[command(flatten)]
     reading: TraceArguments,
+
+    #[command(flatten)]
+    modelling: ModelArguments,
 }
 
 impl Model {
     pub(crate) fn run(self) -> Result<()> {
         output::ensure_distinct(&self.output, &self.traces)?;
         let file = ModelFile::at(&self.output)?;
-        file.write(&self.reading.open(&self.traces)?.into_model()?)
+        file.write(&self.reading.open(&self.traces)?.into_model(self.modelling.options())?)
     }
 }

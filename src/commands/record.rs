@@ -8,6 +8,7 @@ use iomold_trace::OutputFormat;
 
 use crate::{
     live::{CaptureArguments, Child, Session, TraceFile},
+    modelling::ModelArguments,
     output::{self, ModelFile},
     terminal,
 };
@@ -25,8 +26,11 @@ pub(crate) struct Record {
     #[command(flatten)]
     capture: CaptureArguments,
 
+    #[command(flatten)]
+    modelling: ModelArguments,
+
     /// Start this once the probes are attached, and stop when it ends
-    #[arg(last = true)]
+    #[arg(last = true, help_heading = "Arguments")]
     command: Vec<OsString>,
 }
 
@@ -39,7 +43,8 @@ impl Record {
         let trace =
             self.trace.map(|(path, format)| TraceFile::start(path, format, session.timebase()));
         let mut trace = trace.transpose()?;
-        let (mut builder, mut end_ns) = (Builder::new(session.timebase()), 0);
+        let (mut builder, mut end_ns) =
+            (Builder::new(session.timebase(), self.modelling.options()), 0);
         let mut child = Child::spawn(&self.command)?;
         let captured = session.run(child.as_mut(), |batch| {
             builder.push(batch);

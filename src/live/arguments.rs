@@ -7,7 +7,7 @@ use iomold_agent::Options;
 #[command(next_help_heading = "Capture")]
 pub(crate) struct CaptureArguments {
     /// Stop after this long, such as 30s or 2h
-    #[arg(long, value_parser = parse_duration)]
+    #[arg(long, value_parser = crate::values::duration)]
     pub(crate) duration: Option<Duration>,
 
     /// What to capture
@@ -45,13 +45,5 @@ impl CaptureArguments {
         options.buffer_bytes = self.buffer_size.map(|size| size.as_u64());
         options.exclude_self = true;
         options
-    }
-}
-
-pub(crate) fn parse_duration(text: &str) -> Result<Duration, String> {
-    match humantime::parse_duration(text) {
-        Ok(Duration::ZERO) => Err("it must be more than zero".to_owned()),
-        Ok(duration) => Ok(duration),
-        Err(_) => Err("write a number and a unit, such as 500ms, 30s, 5m or 2h".to_owned()),
     }
 }

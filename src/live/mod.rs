@@ -12,11 +12,7 @@ use anyhow::{Context, Result};
 use iomold_agent::Capture;
 use iomold_trace::{Batch, Timebase};
 
-pub(crate) use self::{
-    arguments::{CaptureArguments, parse_duration},
-    child::Child,
-    trace_file::TraceFile,
-};
+pub(crate) use self::{arguments::CaptureArguments, child::Child, trace_file::TraceFile};
 use self::{signals::Signals, status::Status};
 
 /// The probes wake the agent when their rings fill, so this only paces an idle one.

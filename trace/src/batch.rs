@@ -78,6 +78,8 @@ pub struct Batch {
     pub skipped_probe_runs: u64,
     /// Bad lines or records that were passed over in a trace file.
     pub skipped_records: u64,
+    /// The source's buffers are filling up, so it will soon drop events unless its user hurries.
+    pub is_backed_up: bool,
     /// No later batch holds a request issued before this.
     pub until_ns: u64,
 }
@@ -92,6 +94,7 @@ impl Batch {
         self.hashes.clear();
         self.skipped_probe_runs = 0;
         self.skipped_records = 0;
+        self.is_backed_up = false;
     }
 
     /// Adds a request with the hashes of its content.

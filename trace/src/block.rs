@@ -94,7 +94,8 @@ impl ProcessName {
         String::from_utf8_lossy(self.as_bytes())
     }
 
-    pub(crate) fn as_bytes(&self) -> &[u8] {
+    /// The name as it was given.
+    pub fn as_bytes(&self) -> &[u8] {
         self.0.split(|byte| *byte == 0).next().unwrap_or_default()
     }
 }

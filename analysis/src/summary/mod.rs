@@ -10,6 +10,8 @@ use iomold_model::{
 use iomold_trace::{Flags, Setting};
 use serde::Serialize;
 
+use crate::fit::Fit;
+
 /// The main figures of a model. It displays as text for people and serialises for programs.
 #[derive(Debug, Serialize)]
 pub struct Summary {
@@ -18,6 +20,7 @@ pub struct Summary {
     duration_ns: u64,
     skipped_probe_runs: u64,
     skipped_records: u64,
+    edits: Vec<String>,
     streams: Vec<Stream>,
 }
 
@@ -28,6 +31,8 @@ struct Stream {
     duration_ns: u64,
     lost: u64,
     lost_details: u64,
+    sampled_out: u64,
+    sampled_out_under_load: u64,
     #[serde(serialize_with = "in_order")]
     ops: Vec<(&'static str, Op)>,
     flags: BTreeMap<&'static str, u64>,
@@ -42,6 +47,8 @@ struct Stream {
     peak: Option<Peak>,
     processes: Vec<Process>,
     phases: usize,
+    dimensions: Vec<&'static str>,
+    fits: Vec<Fit>,
     setting: Setting,
 }
 
@@ -125,6 +132,7 @@ impl Summary {
             duration_ns: model.duration_ns,
             skipped_probe_runs: model.skipped_probe_runs,
             skipped_records: model.skipped_records,
+            edits: model.edits.clone(),
             streams: model.streams.iter().map(|each| stream(each, model.duration_ns)).collect(),
         }
     }
@@ -141,8 +149,10 @@ fn stream(stream: &StreamModel, duration_ns: u64) -> Stream {
         name: stream.name.clone(),
         layer: "block",
         duration_ns,
-        lost: stream.lost,
-        lost_details: stream.lost_details,
+        lost: stream.omissions.lost,
+        lost_details: stream.omissions.lost_details,
+        sampled_out: stream.omissions.sampled_out,
+        sampled_out_under_load: stream.omissions.sampled_out_under_load,
         ops: block.ops.iter().map(|(kind, totals)| (kind.name(), op(totals))).collect(),
         flags: flags(&block.ops.values()),
         sizes: sizes(block),
@@ -152,6 +162,8 @@ fn stream(stream: &StreamModel, duration_ns: u64) -> Stream {
         peak: peak(block, duration_ns),
         processes: processes.collect(),
         phases: block.phases.len(),
+        dimensions: block.axes.iter().map(|axis| axis.dimension.name()).collect(),
+        fits: fits(block),
         setting: stream.setting.clone(),
     }
 }
@@ -188,6 +200,12 @@ fn sizes(block: &BlockWorkload) -> Vec<Size> {
     sizes.iter().take(SIZES_LISTED).map(size).collect()
 }
 
+fn fits(block: &BlockWorkload) -> Vec<Fit> {
+    let fit = |dimension| Fit::of(dimension, block.marginal(dimension).into_iter());
+    let dimensions = [Dimension::Size, Dimension::Reuse, Dimension::Gap, Dimension::Region];
+    dimensions.into_iter().filter_map(fit).collect()
+}
+
 fn pattern(block: &BlockWorkload) -> Option<Pattern> {
     let jumps = measured(block, Dimension::Jump);
     let within =
@@ -214,26 +232,29 @@ fn working_set(block: &BlockWorkload) -> Option<WorkingSet> {
     let reused = locality.reuse_pages.as_ref().map_or(0, Distribution::count);
     Some(WorkingSet {
         bytes: locality.working_set_bytes,
-        exact: locality.sampling == 1,
+        exact: locality.is_exact,
         reused_share: share(reused, reused.saturating_add(locality.cold_pages)),
     })
 }
 
 fn peak(block: &BlockWorkload, duration_ns: u64) -> Option<Peak> {
     let window_ns = block.timeline.window_ns;
-    let windows = block.timeline.windows.iter().rev().map(|window| {
-        let start_ns = window.index * window_ns;
-        let moved = block.ops.keys().filter(|op| op.moves_data()).map(|op| window.load(*op));
-        Peak {
-            start_ns,
-            duration_ns: window_ns.min(duration_ns.saturating_sub(start_ns)),
-            count: window.total().count,
-            bytes: moved.sum::<Load>().bytes,
-        }
+    let windows = block.timeline.spans().flat_map(|(span, windows)| {
+        let moved = block.ops.keys().filter(|op| op.moves_data()).map(|op| span.load(*op));
+        let bytes = moved.sum::<Load>().bytes as f64;
+        windows.iter().map(move |window| {
+            let start_ns = window.index * window_ns;
+            Peak {
+                start_ns,
+                duration_ns: window_ns.min(duration_ns.saturating_sub(start_ns)),
+                count: window.requests,
+                bytes: (bytes * share(window.requests, span.requests())).round() as u64,
+            }
+        })
     });
     // The last window may be so short that a single request would make it the peak.
     let rate = |peak: &Peak| share(peak.count, peak.duration_ns.max(window_ns / 10));
-    windows.max_by(|a, b| rate(a).total_cmp(&rate(b)))
+    windows.min_by(|a, b| rate(b).total_cmp(&rate(a)))
 }
 
 /// The requests that have a value along `dimension`, by bucket.
@@ -253,9 +274,9 @@ fn share(part: u64, whole: u64) -> f64 {
     part as f64 / whole.max(1) as f64
 }
 
-fn in_order<S: serde::Serializer>(
-    ops: &[(&'static str, Op)],
+pub(crate) fn in_order<S: serde::Serializer>(
+    entries: &[(&'static str, impl Serialize)],
     serializer: S,
 ) -> Result<S::Ok, S::Error> {
-    serializer.collect_map(ops.iter().map(|(name, op)| (name, op)))
+    serializer.collect_map(entries.iter().map(|(name, value)| (name, value)))
 }

@@ -2,11 +2,15 @@
 
 use std::fmt::{self, Formatter};
 
+use iomold_model::Dimension;
 use iomold_trace::{BlockOp, Setting};
 use jiff::Timestamp;
 
 use super::{Bounds, NEAR_BYTES, Op, Stream, Summary, Times, share, total};
-use crate::units::{bytes, count, counted, duration, elapsed, percent, printable, rate};
+use crate::{
+    table::table,
+    units::{bytes, count, counted, duration, elapsed, percent, printable, rate},
+};
 
 /// How many sizes or processes fit on a line.
 const LISTED: usize = 5;
@@ -29,6 +33,9 @@ impl fmt::Display for Summary {
             let records = counted(self.skipped_records, "bad record", "bad records");
             writeln!(out, "Skipped {records} in the trace.")?;
         }
+        if !self.edits.is_empty() {
+            writeln!(out, "Edited: {}.", printable(&self.edits.join("; ")))?;
+        }
         self.streams.iter().try_for_each(|stream| write!(out, "\n{stream}"))
     }
 }
@@ -39,10 +46,11 @@ impl fmt::Display for Stream {
         facts(out, setting(&self.setting))?;
         table(
             out,
-            ["", "requests", "share", "IOPS", "bytes", "per second", "errors"],
+            &["", "requests", "share", "IOPS", "bytes", "per second", "errors"],
+            1,
             &self.load_rows(),
         )?;
-        table(out, ["", "mean", "p50", "p90", "p99", "p99.9", "max"], &self.time_rows())?;
+        table(out, &["", "mean", "p50", "p90", "p99", "p99.9", "max"], 1, &self.time_rows())?;
         writeln!(out)?;
         facts(
             out,
@@ -55,9 +63,15 @@ impl fmt::Display for Stream {
                 ("peak", self.peak()),
                 ("phases", (self.phases > 1).then(|| self.phases.to_string())),
                 ("processes", self.processes()),
-                ("lost", Some(self.losses())),
             ],
-        )
+        )?;
+        // The sizes' line says as much as a constant would.
+        let fits = self
+            .fits
+            .iter()
+            .filter(|fit| !(fit.is_constant() && fit.dimension() == Dimension::Size));
+        facts(out, fits.map(|fit| (fit.dimension().name(), Some(fit.to_string()))))?;
+        facts(out, [("sampled", self.sampling()), ("lost", Some(self.losses()))])
     }
 }
 
@@ -170,6 +184,15 @@ impl Stream {
         }))
     }
 
+    fn sampling(&self) -> Option<String> {
+        let part =
+            |requests: u64| (requests > 0).then(|| percent(share(requests, self.requests())));
+        list([
+            part(self.sampled_out).map(|part| format!("{part} of requests are outside the matrix")),
+            part(self.sampled_out_under_load).map(|part| format!("{part} to keep up")),
+        ])
+    }
+
     fn losses(&self) -> String {
         let timed =
             total(self.ops.iter().filter_map(|(_, op)| Some(op.latency_ns.as_ref()?.count)));
@@ -237,29 +260,4 @@ fn facts(
 ) -> fmt::Result {
     let mut known = facts.into_iter().filter_map(|(label, text)| Some((label, text?)));
     known.try_for_each(|(label, text)| writeln!(out, "  {label:<13}{text}"))
-}
-
-/// Prints nothing if there are no rows. The first column is flush left and the rest flush right.
-fn table<const N: usize>(
-    out: &mut Formatter<'_>,
-    header: [&str; N],
-    rows: &[[String; N]],
-) -> fmt::Result {
-    if rows.is_empty() {
-        return Ok(());
-    }
-    let header = header.map(str::to_owned);
-    let lines = || std::iter::once(&header).chain(rows);
-    let widths: [usize; N] =
-        std::array::from_fn(|i| lines().map(|line| line[i].chars().count()).max().unwrap_or(0));
-    writeln!(out)?;
-    for line in lines() {
-        write!(out, "  {:<1$}", line[0], widths[0].max(11))?;
-        line.iter()
-            .zip(widths)
-            .skip(1)
-            .try_for_each(|(cell, width)| write!(out, "  {cell:>width$}"))?;
-        writeln!(out)?;
-    }
-    Ok(())
 }

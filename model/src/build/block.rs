@@ -2,66 +2,111 @@
 
 use iomold_trace::{BlockOp, BlockRequest, Flags, LateCompletion, Loss};
 
-use super::{Budget, features::Features, processes::ProcessTable, timeline::TimelineBuilder};
-use crate::{BlockWorkload, Load, OpTotals, distribution::Recorder};
+use super::{
+    Budget, Seen,
+    history::History,
+    processes::ProcessTable,
+    sampler::{Sampler, Subject},
+    timeline::TimelineBuilder,
+};
+use crate::{
+    BlockWorkload, Cell, Load, Omissions, OpTotals, Options, PAGE, Sampling, SamplingMode,
+    distribution::Recorder, features::Rows,
+};
+
+/// Features are measured a column at a time, for this many requests.
+const ROWS: usize = 128;
+const UNDER_LOAD: Sampling = Sampling { discard: 0.9, mode: SamplingMode::Progressive };
 
 #[derive(Debug)]
 pub(super) struct BlockBuilder {
     budget: Budget,
-    features: Features,
+    history: History,
+    sampler: Option<Sampler>,
     timeline: TimelineBuilder,
     ops: [Option<Box<OpRecorder>>; BlockOp::ALL.len()],
     processes: ProcessTable,
-    losses: Losses,
+    omissions: Omissions,
 }
 
-#[derive(Clone, Copy, Debug, Default)]
-pub(super) struct Losses {
-    pub(super) requests: u64,
-    pub(super) details: u64,
+/// What all streams' builders share.
+#[derive(Debug, Default)]
+pub(super) struct Context {
+    pub(super) options: Options,
+    /// Of the model being built.
+    pub(super) start_ns: u64,
+    pub(super) is_under_load: bool,
+    seen: Vec<Seen>,
+    cells: Vec<Cell>,
 }
 
 impl BlockBuilder {
-    pub(super) fn new(budget: Budget) -> Self {
+    pub(super) fn new(options: &Options, budget: Budget) -> Self {
         Self {
             budget,
-            features: Features::new(budget.pages),
-            timeline: TimelineBuilder::new(budget),
+            history: History::new(budget.pages),
+            sampler: None,
+            timeline: TimelineBuilder::new(options, budget),
             ops: Default::default(),
             processes: ProcessTable::default(),
-            losses: Losses::default(),
+            omissions: Omissions::default(),
         }
     }
 
     pub(super) fn limit_to(&mut self, budget: Budget) {
         self.budget = budget;
-        self.features.reuse.limit_to(budget.pages);
+        self.history.reuse.limit_to(budget.pages);
         self.timeline.limit_to(budget);
     }
 
-    /// Adds requests to a model that starts at `start_ns`.
-    pub(super) fn add(&mut self, requests: &[BlockRequest], start_ns: u64) {
-        const LOOKAHEAD: usize = 12;
-        for (index, request) in requests.iter().enumerate() {
-            if let Some(coming) = requests.get(index + LOOKAHEAD) {
-                self.features.reuse.prefetch(coming);
-            }
-            let load = Load { count: 1, bytes: request.size.into() };
-            let cell = self.features.cell(request);
-            self.timeline.add(request.issued_ns.saturating_sub(start_ns), request.op, load, cell);
-            self.processes.add(request);
-
-            let op = self.op(request.op);
-            op.load += load;
-            op.by_flags[usize::from((request.flags & Flags::all()).bits())] += 1;
-            op.errors += u64::from(request.error.is_some());
-            if let Some(latency_ns) = request.latency_ns {
-                op.latency_ns.record(latency_ns, 1);
-            }
-            if let Some(queue_ns) = request.queue_ns {
-                op.queue_ns.record(queue_ns, 1);
-            }
+    pub(super) fn add(&mut self, mut requests: &[BlockRequest], context: &mut Context) {
+        let start_ns = context.start_ns;
+        let time_ns = |request: &BlockRequest| request.issued_ns.saturating_sub(start_ns);
+        while let [first, others @ ..] = requests {
+            let end_ns = self.timeline.open_at(time_ns(first));
+            let others = &others[..others.len().min(ROWS - 1)];
+            let rows = 1 + others.partition_point(|request| time_ns(request) < end_ns);
+            self.see(requests, rows, context);
+            self.place(requests, context);
+            requests = &requests[rows..];
         }
+    }
+
+    /// Counts the first `rows` of `requests`, and lists those that go into the matrix.
+    fn see(&mut self, requests: &[BlockRequest], rows: usize, context: &mut Context) {
+        const LOOKAHEAD: usize = 12;
+        let chosen = context.options.sampling.filter(|sampling| sampling.discard > 0.0);
+        let sampling = if context.is_under_load { Some(UNDER_LOAD) } else { chosen };
+        if sampling.is_some() && self.sampler.is_none() {
+            self.sampler = Some(Sampler::new(2 * self.budget.pages));
+        }
+        context.seen.clear();
+        for (index, request) in requests[..rows].iter().enumerate() {
+            if let Some(coming) = requests.get(index + LOOKAHEAD) {
+                self.history.reuse.prefetch(coming);
+            }
+            let mut seen = self.history.see(request, index);
+            if let Some((sampling, sampler)) = sampling.zip(self.sampler.as_mut()) {
+                seen.weight = sampler.weigh(sampling, subject(request, &seen));
+            }
+            context.seen.extend((seen.weight > 0).then_some(seen));
+            self.timeline.count(request);
+            self.processes.add(request);
+            self.op(request.op).add(request);
+        }
+        let discarded = (rows - context.seen.len()) as u64;
+        self.omissions.sampled_out += discarded;
+        self.omissions.sampled_out_under_load += if context.is_under_load { discarded } else { 0 };
+    }
+
+    fn place(&mut self, requests: &[BlockRequest], context: &mut Context) {
+        let Context { options, seen, cells, .. } = context;
+        cells.clear();
+        cells.resize(seen.len(), Cell::default());
+        for axis in options.axes() {
+            axis.dimension.fill(&axis.buckets, Rows { requests, seen, cells });
+        }
+        cells.iter().zip(seen).for_each(|(cell, seen)| self.timeline.add(*cell, seen.weight));
     }
 
     pub(super) fn complete_late(&mut self, completion: &LateCompletion) {
@@ -71,31 +116,42 @@ impl BlockBuilder {
     }
 
     pub(super) fn lose(&mut self, loss: &Loss, time_ns: u64) {
-        self.losses.requests = self.losses.requests.saturating_add(loss.requests);
-        self.losses.details = self.losses.details.saturating_add(loss.details);
+        self.omissions +=
+            Omissions { lost: loss.requests, lost_details: loss.details, ..Omissions::default() };
         if loss.requests > 0 {
             self.timeline.lose(time_ns, loss.requests);
         }
     }
 
-    pub(super) fn seal(&mut self) -> (BlockWorkload, Losses) {
-        let timeline = std::mem::replace(&mut self.timeline, TimelineBuilder::new(self.budget));
-        let (timeline, axes, phases) = timeline.finish();
+    pub(super) fn seal(&mut self, options: &Options) -> (BlockWorkload, Omissions) {
+        let fresh = TimelineBuilder::new(options, self.budget);
+        let (timeline, phases) = std::mem::replace(&mut self.timeline, fresh).finish(options);
+        // Every model must get to see each kind of request at least once.
+        self.sampler = None;
         let ops = BlockOp::ALL.into_iter().zip(std::mem::take(&mut self.ops));
         let workload = BlockWorkload {
             ops: ops.filter_map(|(op, recorder)| Some((op, recorder?.finish()))).collect(),
             timeline,
-            axes,
+            axes: options.axes().to_vec(),
             phases,
-            locality: self.features.reuse.seal(),
+            locality: self.history.reuse.seal(),
             processes: std::mem::take(&mut self.processes).finish(),
         };
-        (workload, std::mem::take(&mut self.losses))
+        (workload, std::mem::take(&mut self.omissions))
     }
 
     fn op(&mut self, op: BlockOp) -> &mut OpRecorder {
         self.ops[op as usize].get_or_insert_with(|| Box::new(OpRecorder::new()))
     }
+}
+
+/// Strata keep sampling from moving requests between operations, patterns or octaves of reuse.
+#[inline]
+fn subject(request: &BlockRequest, seen: &Seen) -> Subject {
+    let octave = seen.reuse_bytes.map_or(0, |bytes| (bytes / PAGE + 1).ilog2() as usize + 1);
+    let pattern = 2 * octave + usize::from(seen.neighbour.lag.is_some());
+    let stratum = pattern * BlockOp::ALL.len() + request.op as usize;
+    Subject { op: request.op as u8, offset: request.offset, size: request.size, stratum }
 }
 
 #[derive(Debug)]
@@ -117,6 +173,19 @@ impl OpRecorder {
             by_flags: [0; _],
             latency_ns: Recorder::with_significant_digits(2),
             queue_ns: Recorder::with_significant_digits(2),
+        }
+    }
+
+    #[inline]
+    fn add(&mut self, request: &BlockRequest) {
+        self.load += Load { count: 1, bytes: request.size.into() };
+        self.by_flags[usize::from((request.flags & Flags::all()).bits())] += 1;
+        self.errors += u64::from(request.error.is_some());
+        if let Some(latency_ns) = request.latency_ns {
+            self.latency_ns.record(latency_ns, 1);
+        }
+        if let Some(queue_ns) = request.queue_ns {
+            self.queue_ns.record(queue_ns, 1);
         }
     }
 

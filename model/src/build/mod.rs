@@ -1,26 +1,31 @@
 //! Builds a model in one pass over the events, in bounded memory.
 
 mod block;
-mod cells;
-mod features;
+mod bloom;
+mod history;
 mod lru;
 mod page_table;
-mod phases;
 mod processes;
 mod reuse;
-mod scale;
+mod sampler;
 mod timeline;
 
 use iomold_trace::{Batch, Setting, StreamId, Timebase};
 
-use self::block::BlockBuilder;
-use crate::{Model, StreamModel, Workload};
+use self::block::{BlockBuilder, Context};
+pub(crate) use self::{history::Seen, processes::KEPT as PROCESSES_KEPT};
+use crate::{Model, Options, StreamModel, Workload, phases::MAX_CELLS_PER_PHASE};
+
+pub(crate) const MAX_WINDOWS: usize = 65_536;
+/// Sampling under load goes on for this long after the source was last backed up.
+const RECOVERY_NS: u64 = 1_000_000_000;
 
 /// Turns batches of events into models, one for each stretch of time.
 #[derive(Debug, Default)]
 pub struct Builder {
     origin_unix_ns: Option<i64>,
-    start_ns: u64,
+    context: Context,
+    under_load_until_ns: u64,
     streams: Vec<StreamState>,
     /// How many of the streams have a builder.
     active: usize,
@@ -51,17 +56,18 @@ impl Budget {
         let share = |total: usize, least: usize, most: usize| (total / streams).clamp(least, most);
         Self {
             pages: share(4 * 65_536, 1024, 65_536),
-            cells_per_phase: share(8 * 4096, 64, 4096),
-            windows: share(4 * 65_536, 256, 65_536),
+            cells_per_phase: share(8 * MAX_CELLS_PER_PHASE, 64, MAX_CELLS_PER_PHASE),
+            windows: share(4 * MAX_WINDOWS, 256, MAX_WINDOWS),
         }
     }
 }
 
 impl Builder {
     /// A builder for a source whose times count as `timebase` says.
-    pub fn new(timebase: Timebase) -> Self {
-        let Timebase { origin_unix_ns, start_ns } = timebase;
-        Self { origin_unix_ns, start_ns, ..Self::default() }
+    pub fn new(timebase: Timebase, options: Options) -> Self {
+        let mut builder = Self { origin_unix_ns: timebase.origin_unix_ns, ..Self::default() };
+        (builder.context.start_ns, builder.context.options) = (timebase.start_ns, options);
+        builder
     }
 
     /// Adds the next batch.
@@ -72,16 +78,21 @@ impl Builder {
             state.setting.clone_from(&stream.setting);
             self.builder(stream.id);
         }
-        let start_ns = self.start_ns;
+        if batch.is_backed_up && self.context.options.samples_under_load {
+            self.under_load_until_ns = batch.until_ns.saturating_add(RECOVERY_NS);
+        }
+        self.context.is_under_load = batch.until_ns < self.under_load_until_ns;
+        let start_ns = self.context.start_ns;
         for run in batch.requests.chunk_by(|a, b| a.stream == b.stream) {
-            self.builder(run[0].stream).add(run, start_ns);
+            let (builder, context) = self.builder(run[0].stream);
+            builder.add(run, context);
         }
         for completion in &batch.late_completions {
-            self.builder(completion.stream).complete_late(completion);
+            self.builder(completion.stream).0.complete_late(completion);
         }
         for loss in &batch.losses {
             let time_ns = loss.time_ns.min(batch.until_ns.saturating_sub(1));
-            self.builder(loss.stream).lose(loss, time_ns.saturating_sub(start_ns));
+            self.builder(loss.stream).0.lose(loss, time_ns.saturating_sub(start_ns));
         }
         self.skipped_probe_runs = self.skipped_probe_runs.saturating_add(batch.skipped_probe_runs);
         self.skipped_records = self.skipped_records.saturating_add(batch.skipped_records);
@@ -96,20 +107,20 @@ impl Builder {
                 self.active -= usize::from(state.builder.take().is_some());
             }
             if let Some(builder) = &mut state.builder {
-                let (workload, losses) = builder.seal();
+                let (workload, omissions) = builder.seal(&self.context.options);
                 streams.push(StreamModel {
                     name: state.name.clone(),
                     setting: state.setting.clone(),
-                    lost: losses.requests,
-                    lost_details: losses.details,
+                    omissions,
                     workload: Workload::Block(workload),
                 });
             }
         }
         streams.sort_by(|a, b| a.name.cmp(&b.name));
-        let start_ns = std::mem::replace(&mut self.start_ns, end_ns);
+        let start_ns = std::mem::replace(&mut self.context.start_ns, end_ns);
         Model {
-            generator: concat!("iomold ", env!("CARGO_PKG_VERSION")).to_owned(),
+            generator: crate::GENERATOR.to_owned(),
+            edits: Vec::new(),
             start_unix_ns: self
                 .origin_unix_ns
                 .and_then(|origin| origin.checked_add_unsigned(start_ns)),
@@ -127,7 +138,7 @@ impl Builder {
         &mut self.streams[id.index()]
     }
 
-    fn builder(&mut self, id: StreamId) -> &mut BlockBuilder {
+    fn builder(&mut self, id: StreamId) -> (&mut BlockBuilder, &mut Context) {
         if self.state(id).builder.is_none() {
             self.active += 1;
             if self.active.is_power_of_two() {
@@ -136,16 +147,16 @@ impl Builder {
                 builders.for_each(|builder| builder.limit_to(budget));
             }
         }
-        let active = self.active;
-        let state = self.state(id);
+        let state = &mut self.streams[id.index()];
         state.is_present = true;
-        state.builder.get_or_insert_with(|| Box::new(BlockBuilder::new(Budget::shared_by(active))))
+        let start = || BlockBuilder::new(&self.context.options, Budget::shared_by(self.active));
+        (state.builder.get_or_insert_with(|| Box::new(start())), &mut self.context)
     }
 }
 
 /// A fixed, one-to-one hash (the `SplitMix64` step), so that sampling is the same in every run.
 #[inline]
-fn scramble(value: u64) -> u64 {
+pub(crate) fn scramble(value: u64) -> u64 {
     let mut bits = value.wrapping_add(0x9e37_79b9_7f4a_7c15);
     bits = (bits ^ (bits >> 30)).wrapping_mul(0xbf58_476d_1ce4_e5b9);
     bits = (bits ^ (bits >> 27)).wrapping_mul(0x94d0_49bb_1331_11eb);

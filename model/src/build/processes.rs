@@ -10,7 +10,7 @@ use crate::{Load, Process};
 /// Counts are exact up to this many names. Past it the quieter half are forgotten, so a count can
 /// be too low but never too high.
 const TRACKED: usize = 1024;
-const KEPT: usize = 16;
+pub(crate) const KEPT: usize = 16;
 
 #[derive(Debug, Default)]
 pub(super) struct ProcessTable {

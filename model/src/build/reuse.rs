@@ -8,9 +8,7 @@ use std::{hint::select_unpredictable, ops::Range};
 use iomold_trace::{BlockOp, BlockRequest};
 
 use super::lru::LruStack;
-use crate::{Locality, distribution::Recorder};
-
-const PAGE: u64 = 4096;
+use crate::{Locality, PAGE, distribution::Recorder};
 
 #[derive(Debug)]
 pub(super) struct Reuse {
@@ -124,7 +122,7 @@ impl Reuse {
         (totals.end_offset > 0).then(|| Locality {
             offsets: totals.lowest_offset..totals.end_offset,
             working_set_bytes: pages.saturating_mul(PAGE),
-            sampling,
+            is_exact: sampling == 1,
             cold_pages: totals.cold_pages,
             reuse_pages: totals.reuse_pages.finish(),
         })

@@ -1,78 +1,52 @@
-//! Cuts a stream's time into windows, and gives each its exact counts and its phase.
+//! Cuts a stream's time into windows and spans, and finds each span's phase.
 
 use foldhash::HashMap;
-use iomold_trace::BlockOp;
+use iomold_trace::BlockRequest;
 
-use super::{
-    Budget,
-    cells::{Cell, Cells},
-    phases::Phases,
-};
-use crate::{Axis, Load, Matrix, Timeline, Window};
+use super::Budget;
+use crate::{Cell, Load, Matrix, Options, Span, Timeline, Window, phases::Phases};
 
-const WINDOW_NS: u64 = 10_000_000_000;
-
-/// Windows are pooled until they hold this many requests: fewer would not show their phase.
-const MIN_POOL: u64 = 1000;
+/// A window with fewer requests would not show its phase, and is pooled with the next.
+const MIN_SPAN: u64 = 1000;
 
 #[derive(Debug)]
 pub(super) struct TimelineBuilder {
     budget: Budget,
-    window_ns: u64,
-    /// The last is the open one.
-    windows: Vec<Window>,
-    open_until_ns: u64,
-    /// The windows from here on have no phase yet.
-    first_pooled: usize,
-    pool: Pool,
+    timeline: Timeline,
     phases: Phases,
+    open: OpenWindow,
+    pool: Pool,
 }
 
-/// The requests of the windows that have no phase yet.
+#[derive(Debug, Default)]
+struct OpenWindow {
+    start_ns: u64,
+    end_ns: u64,
+    loads: Span,
+    /// Counted many at a time, so that their cache misses overlap. A thin window's never are.
+    uncounted: Vec<(Cell, u64)>,
+    recent: HashMap<Cell, u64>,
+    earlier: Matrix,
+}
+
+/// Closed windows that belong to no span yet.
 #[derive(Debug, Default)]
 struct Pool {
-    requests: u64,
-    /// Counted a few dozen at a time, so that their cache misses overlap.
-    uncounted: Vec<Cell>,
-    recent: HashMap<Cell, u64>,
-    earlier: Cells,
-}
-
-impl Pool {
-    #[inline]
-    fn add(&mut self, cell: Cell, cell_limit: usize) {
-        self.requests += 1;
-        self.uncounted.push(cell);
-        if self.uncounted.len() == 64 {
-            self.count();
-            if self.recent.len() >= 3 * cell_limit {
-                self.settle(2 * cell_limit);
-            }
-        }
-    }
-
-    fn count(&mut self) {
-        for cell in self.uncounted.drain(..) {
-            *self.recent.entry(cell).or_default() += 1;
-        }
-    }
-
-    fn settle(&mut self, cell_limit: usize) {
-        self.count();
-        self.earlier.add(self.recent.drain(), cell_limit);
-    }
+    /// Each one's start and requests.
+    windows: Vec<(u64, u64)>,
+    loads: Span,
+    cells: Vec<(Cell, u64)>,
 }
 
 impl TimelineBuilder {
-    pub(super) fn new(budget: Budget) -> Self {
+    pub(super) fn new(options: &Options, budget: Budget) -> Self {
+        let window_ns = u64::try_from(options.window.as_nanos()).unwrap_or(u64::MAX).max(1);
         Self {
             budget,
-            window_ns: WINDOW_NS,
-            windows: Vec::new(),
-            open_until_ns: 0,
-            first_pooled: 0,
+            timeline: Timeline::new(window_ns),
+            phases: Phases::new(options.similarity),
+            open: OpenWindow::default(),
             pool: Pool::default(),
-            phases: Phases::default(),
         }
     }
 
@@ -80,87 +54,83 @@ impl TimelineBuilder {
         self.budget = budget;
     }
 
+    /// Moves on to the window that holds `time_ns`, and returns its end.
     #[inline]
-    pub(super) fn add(&mut self, time_ns: u64, op: BlockOp, load: Load, cell: Cell) {
-        self.window_at(time_ns).loads[op as usize] += load;
-        self.pool.add(cell, self.budget.cells_per_phase);
+    pub(super) fn open_at(&mut self, time_ns: u64) -> u64 {
+        if time_ns >= self.open.end_ns && self.open.end_ns < u64::MAX {
+            self.close_window();
+            self.open.start_ns = time_ns - time_ns % self.timeline.window_ns;
+            self.open.end_ns = self.open.start_ns.saturating_add(self.timeline.window_ns);
+        }
+        self.open.end_ns
+    }
+
+    #[inline]
+    pub(super) fn count(&mut self, request: &BlockRequest) {
+        self.open.loads.loads[request.op as usize] += Load { count: 1, bytes: request.size.into() };
+    }
+
+    #[inline]
+    pub(super) fn add(&mut self, cell: Cell, weight: u64) {
+        self.open.uncounted.push((cell, weight));
+        if self.open.uncounted.len() == MIN_SPAN as usize {
+            self.count_cells(3 * self.budget.cells_per_phase);
+        }
     }
 
     pub(super) fn lose(&mut self, time_ns: u64, requests: u64) {
-        let window = self.window_at(time_ns);
-        window.lost = window.lost.saturating_add(requests);
+        self.timeline.lose(Window { index: time_ns / self.timeline.window_ns, requests });
+        self.timeline.limit_to(self.budget.windows);
     }
 
-    pub(super) fn finish(mut self) -> (Timeline, Vec<Axis>, Vec<Matrix>) {
-        self.classify_pool();
-        self.renumber_phases();
-        let (axes, phases) = self.phases.finish(self.budget.cells_per_phase);
-        (Timeline { window_ns: self.window_ns, windows: self.windows }, axes, phases)
+    pub(super) fn finish(mut self, options: &Options) -> (Timeline, Vec<Matrix>) {
+        self.close_window();
+        self.close_pool(Matrix::default());
+        let cells = options.cells.map(Into::into);
+        let phases = self.phases.finish(&mut self.timeline, cells, self.budget.cells_per_phase);
+        (self.timeline, phases)
     }
 
-    #[inline]
-    fn window_at(&mut self, time_ns: u64) -> &mut Window {
-        if time_ns >= self.open_until_ns {
-            self.open_window(time_ns);
+    /// Empties the hash table too if it then holds `most` cells.
+    fn count_cells(&mut self, most: usize) {
+        let OpenWindow { uncounted, recent, earlier, .. } = &mut self.open;
+        for (cell, weight) in uncounted.drain(..) {
+            *recent.entry(cell).or_default() += weight;
         }
-        self.windows.last_mut().expect("a window is open from time zero on")
+        if recent.len() >= most {
+            self.phases.thinner.add(earlier, recent.drain(), 2 * self.budget.cells_per_phase);
+        }
     }
 
     #[cold]
-    fn open_window(&mut self, time_ns: u64) {
-        if self.pool.requests >= MIN_POOL || self.windows.len() >= self.budget.windows {
-            self.classify_pool();
+    fn close_window(&mut self) {
+        let loads = std::mem::take(&mut self.open.loads);
+        if loads.requests() >= MIN_SPAN {
+            self.close_pool(Matrix::default());
+            self.count_cells(0);
         }
-        while self.windows.len() >= self.budget.windows {
-            self.double_windows();
+        if loads.requests() > 0 {
+            self.pool.windows.push((self.open.start_ns, loads.requests()));
+            self.pool.loads.add(&loads);
+            self.pool.cells.append(&mut self.open.uncounted);
         }
-        let index = time_ns / self.window_ns;
-        if self.windows.last().is_none_or(|last| last.index < index) {
-            self.windows.push(Window { index, ..Window::default() });
-        }
-        self.open_until_ns = (index + 1).saturating_mul(self.window_ns);
-    }
-
-    fn classify_pool(&mut self) {
-        if std::mem::take(&mut self.pool.requests) > 0 {
-            self.pool.settle(self.budget.cells_per_phase);
-            let cells = std::mem::take(&mut self.pool.earlier);
-            let phase = self.phases.assign(cells, self.budget.cells_per_phase) as u16;
-            // After a doubling, the pool may have begun in a window that has a phase.
-            let first = self.first_pooled.saturating_sub(1);
-            for window in self.windows[first..].iter_mut().filter(|window| window.total().count > 0)
-            {
-                window.phase.get_or_insert(phase);
-            }
-        }
-        self.first_pooled = self.windows.len();
-        if self.phases.has_many_ids() {
-            self.renumber_phases();
+        if self.pool.loads.requests() >= MIN_SPAN {
+            let counted = std::mem::take(&mut self.open.earlier);
+            self.close_pool(counted);
         }
     }
 
-    fn renumber_phases(&mut self) {
-        let new_ids = self.phases.renumber();
-        for phase in self.windows.iter_mut().filter_map(|window| window.phase.as_mut()) {
-            *phase = new_ids[usize::from(*phase)] as u16;
+    fn close_pool(&mut self, mut matrix: Matrix) {
+        if self.pool.windows.is_empty() {
+            return;
         }
-    }
-
-    /// Joins neighbours. Counts stay exact; the busier of two gives the phase.
-    fn double_windows(&mut self) {
-        self.window_ns *= 2;
-        self.windows.iter_mut().for_each(|window| window.index /= 2);
-        self.windows.dedup_by(|later, kept| {
-            if later.index != kept.index {
-                return false;
-            }
-            if later.total().count > kept.total().count {
-                kept.phase = later.phase;
-            }
-            kept.lost = kept.lost.saturating_add(later.lost);
-            kept.loads.iter_mut().zip(later.loads).for_each(|(total, load)| *total += load);
-            true
-        });
-        self.first_pooled = self.windows.len();
+        matrix.extend(self.pool.cells.drain(..));
+        let mut span = std::mem::take(&mut self.pool.loads);
+        span.phase = self.phases.assign(matrix, self.budget.cells_per_phase);
+        let window_ns = self.timeline.window_ns;
+        let window = |(start_ns, requests)| Window { index: start_ns / window_ns, requests };
+        self.timeline.push(&span, self.pool.windows.drain(..).map(window));
+        self.timeline.limit_to(self.budget.windows);
+        self.phases.tidy(&mut self.timeline);
     }
 }

@@ -5,34 +5,35 @@ use std::collections::BTreeMap;
 use iomold_proto::v1 as proto;
 use iomold_trace::BlockOp;
 
-use super::{FileError, corrupt};
+use super::{Checked, FileError, corrupt, ensure, matrices, timeline};
 use crate::{
-    Axis, BlockWorkload, Dimension, Distribution, Load, Locality, Matrix, Model, OpTotals, Process,
-    StreamModel, Timeline, Window, Workload,
+    BlockWorkload, Distribution, Load, Locality, Model, Omissions, OpTotals, Process, StreamModel,
+    Workload,
 };
 
-const MAX_WINDOWS: usize = 8 << 20;
-
-/// What is wrong with a stream.
-type Checked<T> = Result<T, &'static str>;
-
-fn ensure(holds: bool, problem: &'static str) -> Checked<()> {
-    holds.then_some(()).ok_or(problem)
-}
+/// Of windows, and of cells.
+const MAX_ROWS: usize = 8 << 20;
+/// Far more than any stream will see, and small enough to add and multiply without care.
+pub(crate) const MAX_REQUESTS: u64 = 1 << 52;
 
 impl TryFrom<proto::Model> for Model {
     type Error = FileError;
 
     fn try_from(model: proto::Model) -> Result<Self, FileError> {
-        let windows = model.streams.iter().filter_map(|stream| {
-            let proto::stream::Layer::Block(block) = stream.layer.as_ref()?;
-            Some(block.timeline.as_ref()?.gaps.len())
-        });
-        if windows.sum::<usize>() > MAX_WINDOWS {
-            return Err(FileError::TooLarge { limit: MAX_WINDOWS, unit: "windows" });
+        let (mut windows, mut cells) = (0, 0);
+        for layer in model.streams.iter().filter_map(|stream| stream.layer.as_ref()) {
+            let proto::stream::Layer::Block(block) = layer;
+            windows += block.timeline.as_ref().map_or(0, |rows| rows.gaps.len() + rows.lost.len());
+            cells += block.matrices.as_ref().map_or(0, |rows| rows.counts.len());
+        }
+        for (rows, unit) in [(windows, "windows"), (cells, "cells")] {
+            if rows > MAX_ROWS {
+                return Err(FileError::TooLarge { limit: MAX_ROWS, unit });
+            }
         }
         Ok(Self {
             generator: model.generator,
+            edits: model.edits,
             start_unix_ns: model.start_unix_ns,
             duration_ns: model.duration_ns,
             streams: model.streams.into_iter().map(stream).collect::<Result<_, _>>()?,
@@ -43,26 +44,28 @@ impl TryFrom<proto::Model> for Model {
 }
 
 fn stream(stream: proto::Stream) -> Result<StreamModel, FileError> {
-    let proto::Stream { name, setting, lost, lost_details, layer } = stream;
+    let proto::Stream { lost, lost_details, sampled_out, sampled_out_under_load, .. } = stream;
+    let omissions = Omissions { lost, lost_details, sampled_out, sampled_out_under_load };
+    let proto::Stream { name, setting, layer, .. } = stream;
     let workload = match layer {
         Some(proto::stream::Layer::Block(workload)) => block(workload).map(Workload::Block),
         None => Err("it has no workload"),
     };
     let workload = workload.map_err(|problem| corrupt(format!("in stream {name:?}, {problem}")))?;
-    Ok(StreamModel { name, setting: setting.unwrap_or_default(), lost, lost_details, workload })
+    Ok(StreamModel { name, setting: setting.unwrap_or_default(), omissions, workload })
 }
 
 fn block(workload: proto::BlockWorkload) -> Checked<BlockWorkload> {
-    let axes: Vec<Axis> = workload.axes.iter().map(axis).collect::<Checked<_>>()?;
-    let phases = workload.phases.into_iter().map(|matrix| phase(matrix, &axes));
-    let phases: Vec<Matrix> = phases.collect::<Checked<_>>()?;
-    let timeline = timeline(&workload.timeline.ok_or("the timeline is missing")?, phases.len())?;
+    let (axes, phases) = matrices::decode(&workload.matrices.ok_or("the matrices are missing")?)?;
+    let timeline = workload.timeline.ok_or("the timeline is missing")?;
+    let timeline = timeline::decode(&timeline, phases.len())?;
 
     let ops: BTreeMap<_, _> = workload.ops.iter().map(op_totals).collect::<Checked<_>>()?;
     ensure(ops.len() == workload.ops.len(), "an operation is listed twice")?;
     for op in BlockOp::ALL {
-        let over_time: Load = timeline.windows.iter().map(|window| window.load(op)).sum();
+        let over_time: Load = timeline.spans.iter().map(|span| span.load(op)).sum();
         let total = ops.get(&op).map(|totals| totals.load).unwrap_or_default();
+        ensure(total.count <= MAX_REQUESTS, "there are too many requests")?;
         ensure(over_time == total, "the timeline does not add up to the totals")?;
     }
 
@@ -74,7 +77,7 @@ fn block(workload: proto::BlockWorkload) -> Checked<BlockWorkload> {
     Ok(BlockWorkload { ops, timeline, axes, phases, locality, processes: processes.collect() })
 }
 
-fn op(number: i32) -> Checked<BlockOp> {
+pub(super) fn op(number: i32) -> Checked<BlockOp> {
     BlockOp::ALL.into_iter().find(|op| *op as i32 == number).ok_or("an operation is unknown")
 }
 
@@ -101,72 +104,12 @@ fn distribution(distribution: &proto::Distribution) -> Checked<Distribution> {
     Ok(Distribution { min, max, mean, buckets: buckets.collect::<Checked<_>>()? })
 }
 
-fn timeline(timeline: &proto::Timeline, phases: usize) -> Checked<Timeline> {
-    let rows = timeline.gaps.len();
-    ensure(timeline.window_ns > 0, "windows have no length")?;
-    let is_regular = timeline.phases.len() == rows
-        && [0, rows].contains(&timeline.lost.len())
-        && timeline.ops.iter().all(|op| op.counts.len() == rows && op.bytes.len() == rows);
-    ensure(is_regular, "the timeline's columns differ in length")?;
-
-    let mut windows: Vec<Window> = Vec::with_capacity(rows);
-    for (row, (gap, phase)) in timeline.gaps.iter().zip(&timeline.phases).enumerate() {
-        let index = windows.last().map_or(0, |last| last.index + 1).saturating_add(*gap);
-        ensure(
-            index < u64::MAX && index.checked_mul(timeline.window_ns).is_some(),
-            "time overflows",
-        )?;
-        ensure(*phase as usize <= phases.min(u16::MAX.into()), "a window's phase is missing")?;
-        let mut window = Window {
-            index,
-            phase: phase.checked_sub(1).map(|phase| phase as u16),
-            lost: timeline.lost.get(row).copied().unwrap_or(0),
-            ..Window::default()
-        };
-        for column in &timeline.ops {
-            let load = Load { count: column.counts[row], bytes: column.bytes[row] };
-            window.loads[op(column.op)? as usize] += load;
-        }
-        ensure(window.phase.is_some() || window.total().count == 0, "a window has no phase")?;
-        windows.push(window);
-    }
-    Ok(Timeline { window_ns: timeline.window_ns, windows })
-}
-
-fn axis(axis: &proto::Axis) -> Checked<Axis> {
-    let dimension = Dimension::ALL.into_iter().find(|known| known.name() == axis.dimension);
-    ensure(axis.lows.len() == axis.widths.len(), "an axis's columns differ in length")?;
-    ensure(axis.lows.len() <= u16::MAX.into(), "an axis has too many buckets")?;
-    ensure(axis.lows.is_sorted(), "an axis's buckets are out of order")?;
-    let buckets = axis.lows.iter().zip(&axis.widths).map(|(low, width)| {
-        Ok(*low..=low.checked_add(*width).ok_or("a bucket's range overflows")?)
-    });
-    Ok(Axis {
-        dimension: dimension.ok_or("a dimension is unknown")?,
-        buckets: buckets.collect::<Checked<_>>()?,
-    })
-}
-
-fn phase(phase: proto::Phase, axes: &[Axis]) -> Checked<Matrix> {
-    let proto::Phase { coordinates: columns, counts } = phase;
-    ensure(!axes.is_empty() && columns.len() == axes.len(), "a matrix does not fit the axes")?;
-    ensure(!counts.is_empty() && !counts.contains(&0), "a matrix or one of its cells is empty")?;
-    for (column, axis) in columns.iter().zip(axes) {
-        ensure(column.buckets.len() == counts.len(), "a matrix's columns differ in length")?;
-        let is_listed = |bucket: &u32| *bucket as usize <= axis.buckets.len();
-        ensure(column.buckets.iter().all(is_listed), "a cell lies outside its axis")?;
-    }
-    let cell = |row: usize| columns.iter().map(move |column| column.buckets[row] as u16);
-    Ok(Matrix { coordinates: (0..counts.len()).flat_map(cell).collect(), counts })
-}
-
 fn locality(locality: &proto::Locality) -> Checked<Locality> {
     ensure(locality.lowest_offset <= locality.end_offset, "the address range is backwards")?;
-    ensure(locality.sampling > 0, "no page was sampled")?;
     Ok(Locality {
         offsets: locality.lowest_offset..locality.end_offset,
         working_set_bytes: locality.working_set_bytes,
-        sampling: locality.sampling,
+        is_exact: locality.exact,
         cold_pages: locality.cold_pages,
         reuse_pages: locality.reuse_pages.as_ref().map(distribution).transpose()?,
     })

@@ -1,17 +1,15 @@
 //! From a model to its messages.
 
 use iomold_proto::v1 as proto;
-use iomold_trace::BlockOp;
 
-use crate::{
-    Axis, BlockWorkload, Distribution, Locality, Matrix, Model, StreamModel, Timeline, Window,
-    Workload,
-};
+use super::{matrices, timeline};
+use crate::{BlockWorkload, Distribution, Locality, Model, StreamModel, Workload};
 
 impl From<&Model> for proto::Model {
     fn from(model: &Model) -> Self {
         Self {
             generator: model.generator.clone(),
+            edits: model.edits.clone(),
             start_unix_ns: model.start_unix_ns,
             duration_ns: model.duration_ns,
             streams: model.streams.iter().map(stream).collect(),
@@ -26,8 +24,10 @@ fn stream(stream: &StreamModel) -> proto::Stream {
     proto::Stream {
         name: stream.name.clone(),
         setting: Some(stream.setting.clone()),
-        lost: stream.lost,
-        lost_details: stream.lost_details,
+        lost: stream.omissions.lost,
+        lost_details: stream.omissions.lost_details,
+        sampled_out: stream.omissions.sampled_out,
+        sampled_out_under_load: stream.omissions.sampled_out_under_load,
         layer: Some(proto::stream::Layer::Block(block(workload))),
     }
 }
@@ -49,9 +49,8 @@ fn block(workload: &BlockWorkload) -> proto::BlockWorkload {
     });
     proto::BlockWorkload {
         ops: ops.collect(),
-        timeline: Some(timeline(&workload.timeline)),
-        axes: workload.axes.iter().map(axis).collect(),
-        phases: workload.phases.iter().map(|matrix| phase(matrix, workload.axes.len())).collect(),
+        timeline: Some(timeline::encode(&workload.timeline)),
+        matrices: Some(matrices::encode(&workload.axes, &workload.phases)),
         locality: workload.locality.as_ref().map(locality),
         processes: processes.collect(),
     }
@@ -66,51 +65,12 @@ fn distribution(distribution: &Distribution) -> proto::Distribution {
     proto::Distribution { steps: buckets.iter().scan(0, step).collect(), counts, min, max, mean }
 }
 
-fn timeline(timeline: &Timeline) -> proto::Timeline {
-    let windows = timeline.windows.iter();
-    let gap = |next: &mut u64, window: &Window| {
-        Some(window.index - std::mem::replace(next, window.index + 1))
-    };
-    let occurs = |op: &BlockOp| windows.clone().any(|window| window.load(*op).count > 0);
-    let ops = BlockOp::ALL.into_iter().filter(occurs).map(|op| proto::OpTimeline {
-        op: op as i32,
-        counts: windows.clone().map(|window| window.load(op).count).collect(),
-        bytes: windows.clone().map(|window| window.load(op).bytes).collect(),
-    });
-    let lost = windows.clone().map(|window| window.lost);
-    proto::Timeline {
-        window_ns: timeline.window_ns,
-        gaps: windows.clone().scan(0, gap).collect(),
-        phases: windows
-            .clone()
-            .map(|window| window.phase.map_or(0, |p| u32::from(p) + 1))
-            .collect(),
-        lost: if lost.clone().any(|lost| lost > 0) { lost.collect() } else { Vec::new() },
-        ops: ops.collect(),
-    }
-}
-
-fn axis(axis: &Axis) -> proto::Axis {
-    proto::Axis {
-        dimension: axis.dimension.name().to_owned(),
-        lows: axis.buckets.iter().map(|range| *range.start()).collect(),
-        widths: axis.buckets.iter().map(|range| range.end() - range.start()).collect(),
-    }
-}
-
-fn phase(matrix: &Matrix, axes: usize) -> proto::Phase {
-    let column = |axis: usize| proto::Coordinates {
-        buckets: matrix.cells().map(|(cell, _)| cell[axis].into()).collect(),
-    };
-    proto::Phase { coordinates: (0..axes).map(column).collect(), counts: matrix.counts.clone() }
-}
-
 fn locality(locality: &Locality) -> proto::Locality {
     proto::Locality {
         lowest_offset: locality.offsets.start,
         end_offset: locality.offsets.end,
         working_set_bytes: locality.working_set_bytes,
-        sampling: locality.sampling,
+        exact: locality.is_exact,
         cold_pages: locality.cold_pages,
         reuse_pages: locality.reuse_pages.as_ref().map(distribution),
     }

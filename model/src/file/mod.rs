@@ -2,12 +2,15 @@
 
 mod decode;
 mod encode;
+mod matrices;
+mod timeline;
 
 use std::io::{self, Read};
 
 use iomold_proto::{Refusal, v1 as proto};
 use prost::Message;
 
+pub(crate) use self::decode::MAX_REQUESTS;
 use crate::Model;
 
 /// Like PNG's, this shows when a file has been handled as text.
@@ -54,6 +57,13 @@ pub enum FileError {
     /// The reader failed.
     #[error(transparent)]
     Io(#[from] io::Error),
+}
+
+/// What is wrong with a stream.
+type Checked<T> = Result<T, &'static str>;
+
+fn ensure(holds: bool, problem: &'static str) -> Checked<()> {
+    holds.then_some(()).ok_or(problem)
 }
 
 fn corrupt(cause: impl std::fmt::Display) -> FileError {

@@ -21,7 +21,10 @@ fn model_of(requests: impl IntoIterator<Item = (u64, usize, u64, u32, Option<u64
     }
     batch.until_ns = time_ns + 60_000_000_000;
     batch.losses.push(Loss { stream, time_ns: batch.until_ns, requests: 3, details: 4 });
-    let mut builder = Builder::new(iomold_trace::Timebase::at(Some(1_700_000_000_000_000_000)));
+    let mut builder = Builder::new(
+        iomold_trace::Timebase::at(Some(1_700_000_000_000_000_000)),
+        crate::Options::default(),
+    );
     builder.push(&batch);
     builder.seal(batch.until_ns)
 }
@@ -106,6 +109,9 @@ proptest! {
                 let Workload::Block(block) = &stream.workload;
                 prop_assert!(block.marginal(Dimension::Size).iter().all(|(_, count)| *count > 0));
             }
+            let mut batch = Batch::default();
+            crate::Synthesizer::new(&model, 0).read(&mut batch);
+            prop_assert_eq!(batch.requests.len() as u64, model.requests().min(4096));
             prop_assert_eq!(Model::read(model.to_bytes()?.as_slice())?, model);
         }
     }

@@ -45,6 +45,28 @@ pub(super) fn speed(shell: &Shell, iomold: &Path) -> Result<()> {
     Ok(())
 }
 
+pub(super) fn synth_speed(shell: &Shell, iomold: &Path) -> Result<()> {
+    const ROWS: u64 = 2_000_000;
+    let folder = tempfile::tempdir_in("/dev/shm")?;
+    let _inside = shell.push_dir(folder.path());
+    write_csv(File::create(folder.path().join("t.csv"))?, ROWS)?;
+    cmd!(shell, "{iomold} model t.csv -o m.iom").output()?;
+    let rows = ROWS.to_string();
+    let (seconds, ratio) = race(
+        &cmd!(shell, "{iomold} synth m.iom -o out.csv"),
+        &cmd!(
+            shell,
+            "fio --name=peer --ioengine=null --rw=randrw --size=1t --norandommap --number_ios={rows}
+                --random_distribution=zoned:50/1:50/99 --write_iolog=out.log"
+        ),
+    )?;
+    println!(
+        "synth to CSV: {:.2} million requests a second, {ratio:.2} times as fast as fio logs null I/O",
+        ROWS as f64 / seconds / 1e6
+    );
+    Ok(())
+}
+
 pub(super) fn memory(shell: &Shell, iomold: &Path) -> Result<()> {
     let folder = shell.create_temp_dir()?;
     for job in ["model", "convert --to=iot", "convert --to=parquet"] {

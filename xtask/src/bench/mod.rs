@@ -6,7 +6,7 @@ mod imports;
 use std::path::PathBuf;
 
 use anyhow::Result;
-use xshell::Shell;
+use xshell::{Shell, cmd};
 
 use crate::{debian, run};
 
@@ -36,7 +36,7 @@ pub(crate) struct Arguments {
     iomold: Option<PathBuf>,
 }
 
-#[derive(Clone, Copy, clap::ValueEnum)]
+#[derive(Clone, Copy, PartialEq, clap::ValueEnum)]
 enum Benchmark {
     /// The share of IOPS kept under capture, beside biolatency
     Overhead,
@@ -46,9 +46,22 @@ enum Benchmark {
     ImportSpeed,
     /// Their memory, on a short trace and a long one
     ImportMemory,
+    /// The speed of `synth`, beside fio writing a log
+    SynthSpeed,
+    /// How close synthetic traces come to their originals, and what sampling costs
+    Fidelity,
 }
 
 pub(crate) fn run(shell: &Shell, arguments: &Arguments) -> Result<()> {
+    let all = <Benchmark as clap::ValueEnum>::value_variants();
+    let chosen = if arguments.benchmarks.is_empty() { all } else { &arguments.benchmarks };
+    // This one needs cargo and not root, so it is not for the run under sudo, which has `--iomold`.
+    if chosen.contains(&Benchmark::Fidelity) && arguments.iomold.is_none() {
+        cmd!(shell, "cargo bench --package iomold-model --bench fidelity").run()?;
+    }
+    if chosen == [Benchmark::Fidelity] {
+        return Ok(());
+    }
     let iomold = match &arguments.iomold {
         Some(iomold) => std::path::absolute(iomold)?,
         None => run::release_binary(shell)?,
@@ -63,13 +76,14 @@ pub(crate) fn run(shell: &Shell, arguments: &Arguments) -> Result<()> {
     }
     debian::provide(shell, TOOLS)?;
 
-    let all = <Benchmark as clap::ValueEnum>::value_variants();
-    for benchmark in if arguments.benchmarks.is_empty() { all } else { &arguments.benchmarks } {
+    for benchmark in chosen {
         match benchmark {
             Benchmark::Overhead => capture::overhead(shell, &iomold, arguments.rounds)?,
             Benchmark::Endurance => capture::endurance(shell, &iomold, arguments.seconds)?,
             Benchmark::ImportSpeed => imports::speed(shell, &iomold)?,
             Benchmark::ImportMemory => imports::memory(shell, &iomold)?,
+            Benchmark::SynthSpeed => imports::synth_speed(shell, &iomold)?,
+            Benchmark::Fidelity => {}
         }
     }
     Ok(())

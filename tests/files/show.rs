@@ -1,7 +1,5 @@
 //! `show`, on files of every released format version and on damaged ones.
 
-#![expect(clippy::unwrap_used, reason = "a test's helpers fail by panicking too")]
-
 use std::{
     fs,
     path::Path,

@@ -1,0 +1,106 @@
+//! Filebench 1.5 workloads. Filebench exits after a run, so each step is a file of its own.
+
+use super::{
+    Export,
+    plan::{Plan, Step},
+    profile::Kind,
+    whole_parts,
+};
+use crate::units;
+
+/// Each thread repeats a cycle of this many requests. Filebench has room for some 290 flowops.
+const CYCLE: u64 = 100;
+const MAX_THREADS: u64 = 64;
+
+pub(super) fn write(plan: &Plan<'_>, stem: &str, title: &str, export: &mut Export) {
+    let mut script = vec![
+        "#!/bin/sh".to_owned(),
+        format!("# {title}"),
+        format!(
+            "# Run it from a folder on the target. It makes a file of {} there.",
+            units::bytes(plan.target_bytes)
+        ),
+        "set -e".to_owned(),
+    ];
+    let mut now_ns = plan.steps[0].time_ns.start;
+    for (number, step) in (1..).zip(&plan.steps) {
+        let flowops = flowops(plan, step);
+        if flowops.is_empty() {
+            continue;
+        }
+        let idle = step.time_ns.start - std::mem::replace(&mut now_ns, step.time_ns.end);
+        script.extend((idle >= 1_000_000_000).then(|| format!("sleep {}", idle / 1_000_000_000)));
+        let name = format!("{stem}-{number:02}.f");
+        script.push(format!("filebench -f \"$(dirname \"$0\")/{name}\""));
+
+        let rate =
+            step.profile.requests(&[Kind::Read, Kind::Write, Kind::DurableWrite]) / step.seconds();
+        if rate < 10.0 {
+            export.omit("low rates and short steps exactly: both are whole numbers of at least 1");
+        }
+        let mut lines = vec![
+            format!("# {title} Step {number} of {}.", plan.steps.len()),
+            "set $dir=\"./filebench\"".to_owned(),
+            format!("eventgen rate={}", rate.round().max(1.0)),
+            format!("define file name=target,path=$dir,size={},prealloc,reuse", plan.target_bytes),
+            "define process name=mould,instances=1 {".to_owned(),
+            format!("  thread name=worker,instances={} {{", step.profile.depth.min(MAX_THREADS)),
+        ];
+        lines.extend(flowops.into_iter().map(|flowop| format!("    flowop {flowop}")));
+        lines.extend([
+            "  }".to_owned(),
+            "}".to_owned(),
+            format!("run {}", step.seconds().round().max(1.0)),
+        ]);
+        export.add(name, &lines);
+    }
+    export.omit("the miss-ratio curve: random requests are uniform over the working set");
+    export.omit("short jumps, run lengths and alignment: an offset is a multiple of its size");
+    export.omit("sequential writes beyond a cycle of 100 requests, after which they start again");
+    export.omit("shares below 1%, discards, write-zeroes and flags; FUA becomes O_SYNC");
+    export.add(format!("{stem}.sh"), &script);
+}
+
+/// Each kind has its own descriptors, since flags and the position belong to a descriptor.
+fn flowops(plan: &Plan<'_>, step: &Step) -> Vec<String> {
+    let mut groups = Vec::new();
+    for (&kind, traffic) in step.profile.kinds.iter().filter(|(kind, _)| **kind != Kind::Discard) {
+        let sequential = traffic.sequential / traffic.requests;
+        for (is_random, share) in [(false, sequential), (true, 1.0 - sequential)] {
+            groups
+                .extend(traffic.sizes.iter().map(|(size, n)| (kind, is_random, *size, n * share)));
+        }
+    }
+    let working_set =
+        plan.workload.locality.as_ref().map_or(0, |locality| locality.working_set_bytes);
+    let working_set = working_set.max(step.profile.largest_size()).min(plan.target_bytes);
+
+    let (mut flowops, mut written, mut appended) = (Vec::new(), None, Vec::new());
+    let repeats = whole_parts(groups.iter().map(|group| group.3), CYCLE);
+    for (&(kind, is_random, size, _), repeats) in groups.iter().zip(repeats).filter(|(_, n)| *n > 0)
+    {
+        let (number, fd) = (flowops.len() / 2 + 1, kind as u8 + 1);
+        let verb = if kind == Kind::Read { "read" } else { "write" };
+        let durable = if kind == Kind::DurableWrite { ",dsync" } else { "" };
+        let random =
+            if is_random { format!(",random,workingset={working_set}") } else { String::new() };
+        flowops.push(format!("eventlimit name=pace{number},iters={repeats}"));
+        flowops.push(format!(
+            "{verb} name=io{number},filename=target,fd={fd},iosize={size},iters={repeats},directio{durable}{random}"
+        ));
+        if kind != Kind::Read {
+            written = Some(fd);
+            appended.extend((!is_random && !appended.contains(&fd)).then_some(fd));
+        }
+    }
+    let all: f64 = groups.iter().map(|group| group.3).sum();
+    let syncs = (CYCLE as f64 * step.profile.flushes / all).round().min(1000.0);
+    flowops.extend(
+        written
+            .filter(|_| syncs >= 1.0)
+            .map(|fd| format!("fsync name=flush1,fd={fd},iters={syncs}")),
+    );
+    // Sequential writes never wrap, and would fill the file system.
+    flowops.extend(appended.into_iter().map(|fd| format!("closefile name=rewind{fd},fd={fd}")));
+    flowops
+}

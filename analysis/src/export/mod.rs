@@ -1,0 +1,111 @@
+//! Job files for other benchmarks.
+
+mod filebench;
+mod fio;
+mod iozone;
+mod plan;
+mod profile;
+mod zones;
+
+use std::collections::BTreeSet;
+
+use iomold_model::{Model, Workload};
+
+use self::plan::Plan;
+use crate::units::printable;
+
+/// A benchmark that a model can be exported to.
+#[derive(Clone, Copy, Debug, PartialEq, Eq)]
+#[non_exhaustive]
+pub enum Tool {
+    /// A job file for each stream.
+    Fio,
+    /// A workload for each step of each stream, and a script that runs them.
+    Filebench,
+    /// A script of command lines for each stream.
+    Iozone,
+}
+
+/// Files, and what they leave out.
+#[derive(Debug, Default)]
+#[non_exhaustive]
+pub struct Export {
+    /// They belong in one folder.
+    pub files: Vec<ExportedFile>,
+    /// What the tool cannot express of this model, in words.
+    pub omissions: Vec<String>,
+}
+
+/// A file's name and text.
+#[derive(Debug)]
+#[non_exhaustive]
+pub struct ExportedFile {
+    /// Made of letters, digits, dots, dashes and underscores.
+    pub name: String,
+    /// Names from the model appear only in comments.
+    pub text: String,
+}
+
+impl Export {
+    /// Describes each busy stream of `model` in at most `steps` steps of steady load.
+    pub fn of(model: &Model, tool: Tool, steps: usize) -> Self {
+        let (mut export, mut stems) = (Self::default(), BTreeSet::new());
+        for stream in &model.streams {
+            let Workload::Block(workload) = &stream.workload;
+            let plan = Plan::new(workload, model.duration_ns, steps);
+            if plan.steps.is_empty() {
+                export.omit(format!("the stream {}, which is idle", printable(&stream.name)));
+                continue;
+            }
+            let stem = unique_stem(&stream.name, &mut stems);
+            let title = format!("Made by iomold from a model of {}.", inert(&stream.name));
+            export
+                .omit("bursts within a step, and how size, address and time depend on each other");
+            match tool {
+                Tool::Fio => fio::write(&plan, &stem, &title, &mut export),
+                Tool::Filebench => filebench::write(&plan, &stem, &title, &mut export),
+                Tool::Iozone => iozone::write(&plan, &stem, &title, &mut export),
+            }
+        }
+        export
+    }
+
+    fn add(&mut self, name: String, lines: &[String]) {
+        self.files.push(ExportedFile { name, text: lines.join("\n") + "\n" });
+    }
+
+    fn omit(&mut self, what: impl Into<String>) {
+        let what = what.into();
+        if !self.omissions.contains(&what) {
+            self.omissions.push(what);
+        }
+    }
+}
+
+/// Short, on one line, and with nothing that a shell or a job file would expand.
+fn inert(name: &str) -> String {
+    let is_plain = |c: &char| c.is_ascii_alphanumeric() || "/._-:, ".contains(*c);
+    name.chars().take(100).map(|c| Some(c).filter(is_plain).unwrap_or('_')).collect()
+}
+
+fn unique_stem(name: &str, taken: &mut BTreeSet<String>) -> String {
+    let stem = inert(name).replace(|c: char| !c.is_ascii_alphanumeric(), "_");
+    let stem = if stem.is_empty() { "stream".to_owned() } else { stem };
+    let mut numbered =
+        std::iter::once(stem.clone()).chain((2..=usize::MAX).map(|n| format!("{stem}.{n}")));
+    numbered.find(|candidate| taken.insert(candidate.to_lowercase())).unwrap_or_default()
+}
+
+/// Shares `total` among `weights` in whole numbers. Rounding errors pass to the next, so what a
+/// rare size loses goes to its neighbour.
+fn whole_parts(
+    weights: impl Iterator<Item = f64> + Clone,
+    total: u64,
+) -> impl Iterator<Item = u64> {
+    let scale = total as f64 / weights.clone().sum::<f64>();
+    weights.scan((0.0, 0), move |(exact, given), weight| {
+        *exact += weight * scale;
+        let before = std::mem::replace(given, (exact.round() as u64).min(total));
+        Some(*given - before)
+    })
+}

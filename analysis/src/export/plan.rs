@@ -1,0 +1,127 @@
+//! A timeline as a few steps of steady load, which is all that a benchmark can follow.
+
+use std::{collections::BTreeMap, ops::Range};
+
+use iomold_model::BlockWorkload;
+use iomold_trace::BlockOp;
+
+use super::profile::Profile;
+
+/// Neighbours are one step if that puts at most this share of their requests in the wrong place.
+const TOLERANCE: f64 = 0.05;
+
+#[derive(Debug)]
+pub(super) struct Plan<'a> {
+    pub(super) workload: &'a BlockWorkload,
+    /// The busy ones, in order.
+    pub(super) steps: Vec<Step>,
+    /// The size of the file or device that they need.
+    pub(super) target_bytes: u64,
+}
+
+#[derive(Debug)]
+pub(super) struct Step {
+    pub(super) time_ns: Range<u64>,
+    pub(super) profile: Profile,
+}
+
+#[derive(Debug)]
+struct Stretch {
+    time_ns: Range<u64>,
+    /// By phase and operation.
+    requests: BTreeMap<(u16, BlockOp), u64>,
+}
+
+impl<'a> Plan<'a> {
+    pub(super) fn new(workload: &'a BlockWorkload, duration_ns: u64, most_steps: usize) -> Self {
+        let mut stretches = stretches(workload, duration_ns);
+        join(&mut stretches, |a, b| {
+            a.cost_of_joining(b) <= TOLERANCE * a.total().min(b.total()) * 2.0
+        });
+        let mut allowed = 1.0;
+        loop {
+            let busy = stretches.iter().filter(|stretch| stretch.total() > 0.0).count();
+            let Some(mut excess @ 1..) = busy.checked_sub(most_steps.max(1)) else { break };
+            join(&mut stretches, |a, b| {
+                let joins = excess > 0 && a.cost_of_joining(b) <= allowed;
+                excess -= usize::from(joins && a.total() > 0.0 && b.total() > 0.0);
+                joins
+            });
+            allowed *= 1.3;
+        }
+
+        let busy = stretches.into_iter().filter(|stretch| stretch.total() > 0.0);
+        let step = |Stretch { time_ns, requests }| Step {
+            time_ns,
+            profile: Profile::of(workload, &requests),
+        };
+        let steps: Vec<Step> = busy.map(step).collect();
+        let largest = steps.iter().map(|step| step.profile.largest_size()).max().unwrap_or(0);
+        let end = workload.locality.as_ref().map_or(1 << 30, |locality| locality.offsets.end);
+        Self {
+            workload,
+            steps,
+            target_bytes: end.clamp(largest, 1 << 62).max(1).next_multiple_of(1 << 20),
+        }
+    }
+}
+
+impl Step {
+    pub(super) fn seconds(&self) -> f64 {
+        (self.time_ns.end - self.time_ns.start) as f64 / 1e9
+    }
+}
+
+/// One for each span, and one for each silence between them.
+fn stretches(workload: &BlockWorkload, duration_ns: u64) -> Vec<Stretch> {
+    let (window_ns, mut stretches) = (workload.timeline.window_ns, Vec::<Stretch>::new());
+    for (span, windows) in workload.timeline.spans() {
+        let (Some(first), Some(last)) = (windows.first(), windows.last()) else { continue };
+        let (start_ns, last_ns) = (first.index * window_ns, last.index * window_ns);
+        let end_ns =
+            last_ns.saturating_add(window_ns).min(duration_ns).max(last_ns.saturating_add(1));
+        if let Some(earlier) = stretches.last().filter(|earlier| earlier.time_ns.end < start_ns) {
+            stretches.push(Stretch {
+                time_ns: earlier.time_ns.end..start_ns,
+                requests: BTreeMap::new(),
+            });
+        }
+        let requests = BlockOp::ALL.map(|op| ((span.phase, op), span.load(op).count));
+        let requests = requests.into_iter().filter(|(_, count)| *count > 0).collect();
+        stretches.push(Stretch { time_ns: start_ns..end_ns, requests });
+    }
+    stretches
+}
+
+fn join(stretches: &mut Vec<Stretch>, mut joins: impl FnMut(&Stretch, &Stretch) -> bool) {
+    stretches.dedup_by(|later, earlier| {
+        let is_joined = joins(earlier, later);
+        if is_joined {
+            earlier.time_ns.end = later.time_ns.end;
+            later
+                .requests
+                .iter()
+                .for_each(|(key, count)| *earlier.requests.entry(*key).or_default() += count);
+        }
+        is_joined
+    });
+}
+
+impl Stretch {
+    fn total(&self) -> f64 {
+        self.requests.values().sum::<u64>() as f64
+    }
+
+    /// The requests that would move from one to the other if the two had one rate and mix.
+    fn cost_of_joining(&self, later: &Self) -> f64 {
+        let length = |stretch: &Self| (stretch.time_ns.end - stretch.time_ns.start) as f64;
+        let own_share = length(self) / (length(self) + length(later)).max(1.0);
+        let only_later = later.requests.keys().filter(|key| !self.requests.contains_key(key));
+        let moved = self.requests.keys().chain(only_later).map(|key| {
+            let [ours, theirs] =
+                [self, later].map(|s| s.requests.get(key).map_or(0.0, |n| *n as f64));
+            (ours - (ours + theirs) * own_share).abs()
+        });
+        moved.sum()
+    }
+}

@@ -1,0 +1,137 @@
+//! What a step's requests are like, in the terms that benchmarks have.
+
+use std::collections::BTreeMap;
+
+use iomold_model::{BlockWorkload, Cell, Dimension};
+use iomold_trace::{BlockOp, Flags};
+
+use crate::label::is_point;
+
+/// For a model that does not know its own.
+const ASSUMED_DEPTH: u64 = 16;
+const SECTOR: u64 = 512;
+
+/// Requests that a benchmark has to issue in different ways.
+#[derive(Clone, Copy, Debug, PartialEq, Eq, PartialOrd, Ord)]
+pub(super) enum Kind {
+    Read,
+    Write,
+    /// One with FUA.
+    DurableWrite,
+    Discard,
+}
+
+#[derive(Debug, Default)]
+pub(super) struct Profile {
+    pub(super) kinds: BTreeMap<Kind, Traffic>,
+    /// Those that were asked for, by themselves or ahead of a write.
+    pub(super) flushes: f64,
+    /// Enough for nine requests in ten.
+    pub(super) depth: u64,
+    pub(super) has_steady_gaps: bool,
+    /// Requests that no benchmark can issue.
+    pub(super) inexpressible: f64,
+}
+
+#[derive(Debug, Default)]
+pub(super) struct Traffic {
+    pub(super) requests: f64,
+    pub(super) sequential: f64,
+    pub(super) alignments: BTreeMap<u64, f64>,
+    /// Requests by their size, in whole sectors.
+    pub(super) sizes: BTreeMap<u64, f64>,
+    /// Requests by the first offset of their region, if the model has regions.
+    pub(super) regions: BTreeMap<(u64, u64), f64>,
+}
+
+impl Profile {
+    /// For so many `requests` of each phase and operation.
+    pub(super) fn of(workload: &BlockWorkload, requests: &BTreeMap<(u16, BlockOp), u64>) -> Self {
+        let mut profile = Self::default();
+        let (mut depths, mut gaps) = (BTreeMap::<u64, f64>::new(), BTreeMap::<u16, f64>::new());
+        for (&(phase, op), &count) in requests {
+            let is_of_op = |(cell, _): &(Cell, u64)| {
+                bounds(workload, *cell, Dimension::Op) == Some((op as u64, op as u64))
+            };
+            let mut cells: Vec<_> =
+                workload.phases[usize::from(phase)].cells().filter(is_of_op).collect();
+            if cells.is_empty() {
+                cells.extend(workload.cells().filter(is_of_op));
+            }
+            let scale = count as f64 / cells.iter().map(|(_, count)| *count as f64).sum::<f64>();
+            for (cell, count) in cells {
+                let requests = count as f64 * scale;
+                profile.add(workload, op, cell, requests);
+                *gaps.entry(cell.bucket(Dimension::Gap)).or_default() += requests;
+                if let Some((low, high)) = bounds(workload, cell, Dimension::Depth) {
+                    *depths.entry(high.min(low.saturating_mul(2))).or_default() += requests;
+                }
+            }
+        }
+        profile.depth = quantile(&depths, 0.9).map_or(ASSUMED_DEPTH, |depth| depth.clamp(1, 1024));
+        let all: f64 = gaps.values().sum();
+        profile.has_steady_gaps =
+            gaps.iter().any(|(bucket, requests)| *bucket > 0 && *requests > 0.8 * all);
+        profile
+    }
+
+    fn add(&mut self, workload: &BlockWorkload, op: BlockOp, cell: Cell, requests: f64) {
+        let bounds = |dimension: Dimension| bounds(workload, cell, dimension);
+        let flags =
+            Flags::from_bits_truncate(bounds(Dimension::Flags).map_or(0, |(bits, _)| bits as u8));
+        if flags.contains(Flags::PREFLUSH)
+            || op == BlockOp::Flush && !flags.contains(Flags::IMPLIED)
+        {
+            self.flushes += requests;
+        }
+        let kind = match op {
+            BlockOp::Read => Kind::Read,
+            BlockOp::Write if flags.contains(Flags::FUA) => Kind::DurableWrite,
+            BlockOp::Write => Kind::Write,
+            BlockOp::Discard => Kind::Discard,
+            BlockOp::Flush => return,
+            BlockOp::WriteZeroes | BlockOp::Other => return self.inexpressible += requests,
+        };
+        let size = match bounds(Dimension::Size) {
+            Some((low, high)) if is_point(Dimension::Size, low, high) => low,
+            Some((low, high)) => low.midpoint(high.min(low.saturating_mul(2).max(8192))),
+            None => workload.ops.get(&op).map_or(0, |op| op.load.bytes / op.load.count.max(1)),
+        };
+        let traffic = self.kinds.entry(kind).or_default();
+        traffic.requests += requests;
+        *traffic.sizes.entry(size.clamp(1, 1 << 30).next_multiple_of(SECTOR)).or_default() +=
+            requests;
+        traffic.sequential += if bounds(Dimension::Jump) == Some((0, 0)) { requests } else { 0.0 };
+        if let Some((alignment, _)) = bounds(Dimension::Alignment) {
+            *traffic.alignments.entry(alignment).or_default() += requests;
+        }
+        if let Some(region) = bounds(Dimension::Region) {
+            *traffic.regions.entry(region).or_default() += requests;
+        }
+    }
+
+    pub(super) fn requests(&self, kinds: &[Kind]) -> f64 {
+        kinds.iter().filter_map(|kind| self.kinds.get(kind)).fold(0.0, |sum, t| sum + t.requests)
+    }
+
+    pub(super) fn largest_size(&self) -> u64 {
+        self.kinds
+            .values()
+            .filter_map(|traffic| traffic.sizes.keys().last().copied())
+            .max()
+            .unwrap_or(0)
+    }
+}
+
+/// The value that this share of the requests do not exceed.
+pub(super) fn quantile(requests: &BTreeMap<u64, f64>, share: f64) -> Option<u64> {
+    let mut left = share * requests.values().sum::<f64>();
+    requests.iter().find_map(|(value, requests)| {
+        left -= requests;
+        (left <= 0.0).then_some(*value)
+    })
+}
+
+fn bounds(workload: &BlockWorkload, cell: Cell, dimension: Dimension) -> Option<(u64, u64)> {
+    Some(workload.axis(dimension)?.range(cell)?.into_inner())
+}

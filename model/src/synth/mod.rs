@@ -1,0 +1,114 @@
+//! Draws a trace from a model.
+//!
+//! Each stream goes through four stages, a few thousand requests at a time. `deck` deals the cells
+//! of a phase as cards, `runs` orders them into sequential runs, `schedule` fits their gaps into
+//! the timeline's windows, and `place` finds each an address.
+
+mod card;
+mod classes;
+mod coarsen;
+mod deck;
+mod extents;
+mod fenwick;
+mod frontier;
+mod ledger;
+mod place;
+mod propose;
+mod runs;
+mod schedule;
+mod shelf;
+mod stream;
+
+use std::{
+    cmp::Reverse,
+    collections::{BinaryHeap, binary_heap::PeekMut},
+};
+
+use iomold_trace::{Batch, BlockRequest, Setting, Stream, StreamId, Timebase};
+
+pub(crate) use self::stream::StreamSynthesizer;
+use crate::{Model, Workload, build::scramble};
+
+const BATCH: usize = 4096;
+
+/// A source of events that have a model's statistics. The same seed gives the same events.
+#[derive(Debug)]
+pub struct Synthesizer<'a> {
+    model: &'a Model,
+    merge: Merge<'a>,
+    has_begun: bool,
+}
+
+impl<'a> Synthesizer<'a> {
+    /// Starts at the beginning of `model`.
+    pub fn new(model: &'a Model, seed: u64) -> Self {
+        let streams = model.streams.iter().zip(0..).map(|(stream, index)| {
+            let Workload::Block(workload) = &stream.workload;
+            let seed = scramble(scramble(seed) ^ index);
+            StreamSynthesizer::new(workload, model.duration_ns, seed, model.streams.len())
+        });
+        Self { model, merge: Merge::new(streams.collect()), has_begun: false }
+    }
+
+    /// How the events' times count. They never happened, so they have no wall-clock time.
+    pub fn timebase(&self) -> Timebase {
+        Timebase::at(None)
+    }
+
+    /// Replaces the content of `batch` with the next events. Returns false once there are none.
+    pub fn read(&mut self, batch: &mut Batch) -> bool {
+        batch.clear();
+        let is_first = !std::mem::replace(&mut self.has_begun, true);
+        if is_first {
+            batch.streams.extend(self.model.streams.iter().zip(0..).map(|(stream, id)| {
+                Stream::new(StreamId(id), stream.name.clone(), Setting::default())
+            }));
+        }
+        batch.requests.extend(self.merge.by_ref().take(BATCH));
+        batch.until_ns = self.merge.until_ns(batch, self.model.duration_ns);
+        is_first || !batch.requests.is_empty()
+    }
+}
+
+/// Several streams' requests in order of time, each marked with its stream's place.
+#[derive(Debug)]
+pub(crate) struct Merge<'a> {
+    streams: Vec<(StreamSynthesizer<'a>, Option<BlockRequest>)>,
+    order: BinaryHeap<Reverse<(u64, u16)>>,
+}
+
+impl<'a> Merge<'a> {
+    pub(crate) fn new(streams: Vec<StreamSynthesizer<'a>>) -> Self {
+        let with_first = |mut stream: StreamSynthesizer<'a>| {
+            let first = stream.next();
+            (stream, first)
+        };
+        let streams: Vec<_> = streams.into_iter().map(with_first).collect();
+        let firsts = streams.iter().zip(0..);
+        let order = firsts.filter_map(|((_, first), id)| Some(Reverse(((*first)?.issued_ns, id))));
+        Self { order: order.collect(), streams }
+    }
+
+    /// When the request after those in `batch` comes, or else the end.
+    pub(crate) fn until_ns(&self, batch: &Batch, duration_ns: u64) -> u64 {
+        let end_ns = batch.requests.last().map_or(0, |last| last.issued_ns).max(duration_ns);
+        self.order.peek().map_or(end_ns, |Reverse((time_ns, _))| *time_ns)
+    }
+}
+
+impl Iterator for Merge<'_> {
+    type Item = BlockRequest;
+
+    fn next(&mut self) -> Option<BlockRequest> {
+        let mut earliest = self.order.peek_mut()?;
+        let Reverse((_, id)) = *earliest;
+        let (stream, waiting) = &mut self.streams[usize::from(id)];
+        let mut request = std::mem::replace(waiting, stream.next())?;
+        match waiting {
+            Some(next) => *earliest = Reverse((next.issued_ns, id)),
+            None => drop(PeekMut::pop(earliest)),
+        }
+        request.stream = StreamId(id);
+        Some(request)
+    }
+}

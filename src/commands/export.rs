@@ -1,0 +1,66 @@
+use std::{fs, path::PathBuf};
+
+use anyhow::{Context, Result, ensure};
+use iomold_analysis::{Tool, units};
+use iomold_trace::AtomicFile;
+
+use crate::{input::ModelInput, terminal};
+
+#[derive(clap::Args)]
+pub(crate) struct Export {
+    /// The model to describe, or - for stdin
+    model: PathBuf,
+
+    /// The benchmark to write for
+    #[arg(long, value_name = "TOOL")]
+    to: Target,
+
+    /// The folder to write into; it is made if need be
+    #[arg(short, long, value_name = "DIR")]
+    output: PathBuf,
+
+    /// The most steps of steady load to cut each stream's timeline into
+    #[arg(long, value_name = "N", default_value_t = 32, value_parser = clap::value_parser!(u16).range(1..=256))]
+    steps: u16,
+
+    #[command(flatten)]
+    input: ModelInput,
+}
+
+#[derive(Clone, Copy, clap::ValueEnum)]
+enum Target {
+    Fio,
+    Filebench,
+    Iozone,
+}
+
+impl Export {
+    pub(crate) fn run(self) -> Result<()> {
+        let (tool, name) = match self.to {
+            Target::Fio => (Tool::Fio, "fio"),
+            Target::Filebench => (Tool::Filebench, "Filebench"),
+            Target::Iozone => (Tool::Iozone, "IOzone"),
+        };
+        let export =
+            iomold_analysis::Export::of(&self.input.read(&self.model)?, tool, self.steps.into());
+        ensure!(
+            !export.files.is_empty(),
+            "{} holds no request that {name} can issue",
+            self.model.display()
+        );
+        fs::create_dir_all(&self.output)
+            .with_context(|| format!("cannot make {}", self.output.display()))?;
+        for file in &export.files {
+            let path = self.output.join(&file.name);
+            AtomicFile::write(&path, file.text.as_bytes())
+                .with_context(|| format!("cannot write {}", path.display()))?;
+        }
+        let files = units::counted(export.files.len() as u64, "file", "files");
+        tracing::info!(
+            "wrote {files} to {}; the top of each says how to run it",
+            self.output.display()
+        );
+        terminal::print(format_args!("{name} cannot express:\n"))?;
+        export.omissions.iter().try_for_each(|what| terminal::print(format_args!("  - {what}\n")))
+    }
+}

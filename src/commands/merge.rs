@@ -1,0 +1,81 @@
+use std::path::PathBuf;
+
+use anyhow::{Result, anyhow};
+use clap::error::ErrorKind;
+use iomold_model::{Consolidation, EditError, Model};
+use iomold_trace::Timebase;
+
+use crate::{
+    input::ModelInput,
+    modelling::ModelArguments,
+    output::{self, ModelFile},
+    pipeline::{Extent, Pipeline},
+};
+
+#[derive(clap::Args)]
+pub(crate) struct Merge {
+    /// Models that follow each other in time, or with --consolidate the workloads to put together
+    #[arg(required = true, value_name = "MODEL")]
+    models: Vec<PathBuf>,
+
+    /// The model to write
+    #[arg(short, long, value_name = "MODEL")]
+    output: PathBuf,
+
+    /// Join them in the order given and without pauses, whenever they were recorded
+    #[arg(long, conflicts_with_all = ["consolidate", "copies"])]
+    back_to_back: bool,
+
+    /// Run all their streams at once on one target, each in an address range of its own
+    #[arg(long)]
+    consolidate: bool,
+
+    /// Consolidate so many copies of each model, such as 5,2
+    #[arg(long, value_name = "LIST", value_delimiter = ',', value_parser = clap::value_parser!(u32).range(1..))]
+    copies: Vec<u32>,
+
+    /// The same seed gives the same consolidation
+    #[arg(long, value_name = "N", default_value_t = 0)]
+    seed: u64,
+
+    #[command(flatten)]
+    input: ModelInput,
+
+    #[command(flatten)]
+    modelling: ModelArguments,
+}
+
+impl Merge {
+    pub(crate) fn run(self) -> Result<()> {
+        if ![0, self.models.len()].contains(&self.copies.len()) {
+            let message = "--copies needs one number for each model\n";
+            return Err(clap::Error::raw(ErrorKind::WrongNumberOfValues, message).into());
+        }
+        output::ensure_distinct(&self.output, &self.models)?;
+        let file = ModelFile::at(&self.output)?;
+        let models: Vec<Model> =
+            self.models.iter().map(|path| self.input.read(path)).collect::<Result<_>>()?;
+        if self.consolidate || !self.copies.is_empty() {
+            return file.write(&self.consolidate(&models)?);
+        }
+        self.modelling.warn_unless_needed(&[]);
+        file.write(&Model::join(models, self.back_to_back).map_err(|error| match error {
+            EditError::Overlap(_) => {
+                anyhow!("cannot join the models: {error}; use --back-to-back or --consolidate")
+            }
+            _ => anyhow!("cannot join the models: {error}"),
+        })?)
+    }
+
+    fn consolidate(&self, models: &[Model]) -> Result<Model> {
+        let copies = self.copies.iter().copied().chain(std::iter::repeat(1));
+        let members: Vec<(&Model, u32)> = models.iter().zip(copies).collect();
+        let mut events = Consolidation::new(&members, self.seed)
+            .map_err(|error| anyhow!("cannot consolidate the models: {error}"))?;
+        let (extent, edits) = (Extent::Requests(events.requests()), events.edits());
+        let events = Pipeline::new(Timebase::default(), extent, |batch| Ok(events.read(batch)));
+        let mut model = events.into_model(self.modelling.options())?;
+        model.edits = edits;
+        Ok(model)
+    }
+}

@@ -1,0 +1,105 @@
+//! Makes events on one thread and uses them on another, with a progress bar.
+
+use std::{
+    cell::OnceCell,
+    sync::mpsc,
+    thread,
+    time::{Duration, Instant},
+};
+
+use anyhow::Result;
+use indicatif::{ProgressBar, ProgressFinish, ProgressStyle};
+use iomold_model::{Builder, Model, Options};
+use iomold_trace::{Batch, Progress, Timebase};
+
+use crate::terminal;
+
+/// Work that ends sooner than this shows no bar.
+const BAR_DELAY: Duration = Duration::from_millis(500);
+
+/// Fills a batch, or returns false at the end.
+type Read<'a> = Box<dyn FnMut(&mut Batch) -> Result<bool> + Send + 'a>;
+
+pub(crate) struct Pipeline<'a> {
+    timebase: Timebase,
+    read: Read<'a>,
+    extent: Extent,
+}
+
+/// What progress is measured against.
+pub(crate) enum Extent {
+    Bytes(Progress),
+    Requests(u64),
+}
+
+impl<'a> Pipeline<'a> {
+    pub(crate) fn new(
+        timebase: Timebase,
+        extent: Extent,
+        read: impl FnMut(&mut Batch) -> Result<bool> + Send + 'a,
+    ) -> Self {
+        Self { timebase, read: Box::new(read), extent }
+    }
+
+    pub(crate) fn timebase(&self) -> Timebase {
+        self.timebase
+    }
+
+    pub(crate) fn into_model(self, options: Options) -> Result<Model> {
+        let (mut builder, mut end_ns) = (Builder::new(self.timebase, options), 0);
+        self.for_each(|batch| {
+            builder.push(batch);
+            end_ns = batch.until_ns;
+            Ok(())
+        })?;
+        Ok(builder.seal(end_ns))
+    }
+
+    /// `consume` runs on this thread. Returns the number of requests.
+    pub(crate) fn for_each(self, mut consume: impl FnMut(&Batch) -> Result<()>) -> Result<u64> {
+        let Self { mut read, extent, .. } = self;
+        let (bar, started, mut requests) = (OnceCell::new(), Instant::now(), 0);
+        thread::scope(|scope| {
+            let (filled, arriving) = mpsc::sync_channel(8);
+            let (emptied, returning) = mpsc::channel();
+            let reader = scope.spawn(move || {
+                loop {
+                    let mut batch: Batch = returning.try_recv().unwrap_or_default();
+                    if !read(&mut batch)? || filled.send(batch).is_err() {
+                        return Ok(());
+                    }
+                }
+            });
+            for batch in arriving {
+                consume(&batch)?;
+                requests += batch.requests.len() as u64;
+                let _ = emptied.send(batch);
+                if started.elapsed() > BAR_DELAY {
+                    bar.get_or_init(|| extent.bar()).set_position(match &extent {
+                        Extent::Bytes(progress) => progress.done(),
+                        Extent::Requests(_) => requests,
+                    });
+                }
+            }
+            let outcome = reader.join().unwrap_or_else(|panic| std::panic::resume_unwind(panic));
+            outcome.map(|()| requests)
+        })
+    }
+}
+
+impl Extent {
+    fn bar(&self) -> ProgressBar {
+        let (length, template) = match self {
+            Self::Requests(total) => {
+                (Some(*total), "{wide_bar} {human_pos} of {human_len} requests, {eta} left")
+            }
+            Self::Bytes(progress) if progress.total().is_some() => {
+                (progress.total(), "{wide_bar} {binary_bytes} of {binary_total_bytes}, {eta} left")
+            }
+            Self::Bytes(_) => (None, "{spinner} {binary_bytes} read"),
+        };
+        let bar = length.map_or_else(ProgressBar::no_length, ProgressBar::new);
+        let style = ProgressStyle::with_template(template).expect("the templates are valid");
+        terminal::show(bar).with_style(style).with_finish(ProgressFinish::AndClear)
+    }
+}

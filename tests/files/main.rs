@@ -1,0 +1,9 @@
+//! The commands that work on files, as a user runs them.
+
+#![expect(clippy::unwrap_used, reason = "a test's helpers fail by panicking too")]
+
+mod convert;
+mod export;
+mod folder;
+mod models;
+mod show;
