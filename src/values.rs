@@ -23,11 +23,18 @@ pub(crate) fn share(text: &str) -> Result<f64, String> {
     share.ok_or_else(|| "write a share from 0% to 100%, such as 60% or 0.6".to_owned())
 }
 
-/// `2`, `0.5x`.
+/// `2x`, `0.5x`. A bare number could be meant as an amount.
 pub(crate) fn factor(text: &str) -> Result<f64, String> {
-    let factor = text.trim_end_matches(['x', 'X', '×']).parse::<f64>().ok();
+    let factor = text.strip_suffix(['x', 'X', '×']).and_then(|number| number.parse::<f64>().ok());
     let factor = factor.filter(|factor| factor.is_finite() && *factor > 0.0);
-    factor.ok_or_else(|| "write a positive factor, such as 2 or 0.5x".to_owned())
+    factor.ok_or_else(|| "write a positive factor with an x, such as 2x or 0.5x".to_owned())
+}
+
+/// `4096`, `4KiB`, `4kB`. A lone letter, as in `4k`, is binary as it is for fio and dd.
+pub(crate) fn size(text: &str) -> Result<u64, String> {
+    let suffix = if text.ends_with(|c: char| "kmgtKMGT".contains(c)) { "iB" } else { "" };
+    let size = format!("{text}{suffix}").parse::<ByteSize>().map(|size| size.as_u64());
+    size.map_err(|_| "write a number and a unit, such as 4KiB or 100GiB".to_owned())
 }
 
 pub(crate) fn dimension(name: &str) -> Result<Dimension, String> {
@@ -41,7 +48,7 @@ pub(crate) fn dimension(name: &str) -> Result<Dimension, String> {
 pub(crate) fn quantity(dimension: Dimension, text: &str) -> Result<u64, String> {
     let text = text.trim();
     let (value, example) = match dimension.unit() {
-        Unit::Bytes => (text.parse::<ByteSize>().ok().map(|size| size.as_u64()), "64KiB"),
+        Unit::Bytes => (size(text).ok(), "64KiB"),
         Unit::Nanoseconds => {
             let duration = humantime::parse_duration(text).ok();
             (duration.and_then(|duration| duration.as_nanos().try_into().ok()), "250us")

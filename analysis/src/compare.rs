@@ -75,19 +75,11 @@ fn distances(streams: [&StreamModel; 2], durations_ns: [u64; 2]) -> Vec<(&'stati
         let Workload::Block(workload) = &stream.workload;
         workload.clone()
     });
-    // Counts can be summed into coarser buckets, but only guessed into finer ones.
-    let mut axes = a.axes.clone();
-    for axis in &mut axes {
-        let used = |workload: &BlockWorkload| workload.marginal(axis.dimension).len();
-        if let Some(other) = b.axis(axis.dimension).filter(|_| used(&b) < used(&a)) {
-            *axis = other.clone();
-        }
-    }
+    let mut axes = BlockWorkload::common_axes(&[&a, &b]);
     // A source that knows no value at all along a dimension says nothing about it.
     let knows = |workload: &BlockWorkload, dimension: Dimension| {
         let may_be_unknown = matches!(dimension, Dimension::Depth | Dimension::Process);
-        workload.axis(dimension).is_some()
-            && (!may_be_unknown || workload.cells().any(|(cell, _)| cell.bucket(dimension) > 0))
+        !may_be_unknown || workload.cells().any(|(cell, _)| cell.bucket(dimension) > 0)
     };
     axes.retain(|axis| knows(&a, axis.dimension) && knows(&b, axis.dimension));
     a.conform_to(&axes);
@@ -188,11 +180,15 @@ impl fmt::Display for Comparison {
         if !self.unmatched.is_empty() {
             writeln!(out, "Only one of them has {}.", printable(&self.unmatched.join(", ")))?;
         }
-        let all = self.streams.iter().flat_map(|pair| &pair.dimensions);
-        let farthest = all.max_by(|a, b| a.1.total_cmp(&b.1));
-        match farthest.filter(|(_, distance)| *distance > 0.0 && self.unmatched.is_empty()) {
-            Some((name, _)) => {
-                writeln!(out, "Overall {}: the largest, along {name}.", figure(self.distance))
+        let all = self
+            .streams
+            .iter()
+            .flat_map(|pair| pair.dimensions.iter().map(move |found| (pair, found)));
+        let farthest = all.max_by(|(_, a), (_, b)| a.1.total_cmp(&b.1));
+        match farthest.filter(|_| self.distance > 0.0 && self.unmatched.is_empty()) {
+            Some((pair, (name, _))) => {
+                let (distance, stream) = (figure(self.distance), printable(&pair.names[0]));
+                writeln!(out, "Overall {distance}: the largest, along {name} in {stream}.")
             }
             None => writeln!(out, "Overall {}.", figure(self.distance)),
         }

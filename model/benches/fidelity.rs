@@ -7,7 +7,7 @@ mod support;
 
 use std::{error::Error, path::Path, time::Instant};
 
-use iomold_model::{Options, Sampling, SamplingMode};
+use iomold_model::{Options, Sampling, SamplingMode, Synthesizer};
 use iomold_trace::{Batch, BlockRequest, Input, ReadOptions, Trace};
 use support::{Errors, Measures, WORKLOADS, model_of, synthesise};
 
@@ -49,10 +49,16 @@ fn read(path: &Path) -> Outcome<Vec<BlockRequest>> {
 
 fn row<I: Iterator<Item = BlockRequest>>(name: &str, original: impl Fn() -> I) -> Outcome<()> {
     let model = model_of(original(), Options::default());
-    let started = Instant::now();
-    let requests = synthesise(&model, 1).count();
-    let millions = requests as f64 / started.elapsed().as_secs_f64() / 1e6;
-    let errors = Measures::of(original()).errors_of(&Measures::of(synthesise(&model, 1)));
+    let (mut synthesizer, mut seconds) = (Synthesizer::new(&model, 1), 0.0);
+    let next_batch = || {
+        let (mut batch, started) = (Batch::default(), Instant::now());
+        let has_more = synthesizer.read(&mut batch);
+        seconds += started.elapsed().as_secs_f64();
+        has_more.then_some(batch.requests)
+    };
+    let synthetic = Measures::of(std::iter::from_fn(next_batch).flatten());
+    let (requests, errors) = (synthetic.requests, Measures::of(original()).errors_of(&synthetic));
+    let millions = requests as f64 / seconds / 1e6;
     let kibibytes = model.to_bytes()?.len() as f64 / 1024.0;
     println!("| {name} | {requests} | {kibibytes:.1} KiB | {} | {millions:.2} M |", cells(&errors));
     Ok(())

@@ -3,10 +3,10 @@
 use std::{borrow::Cow, num::NonZero, ops::RangeInclusive};
 
 /// A rule that numbers a dimension's values from bucket 1 up. Bucket 0 is for "no value".
-#[derive(Clone, Debug, PartialEq, Eq)]
+#[derive(Clone, Debug, PartialEq, Eq, PartialOrd, Ord)]
 pub struct Buckets(pub(crate) Rule);
 
-#[derive(Clone, Debug, PartialEq, Eq)]
+#[derive(Clone, Debug, PartialEq, Eq, PartialOrd, Ord)]
 pub(crate) enum Rule {
     /// A bucket starts at zero and at each of these rising values.
     Steps(Cow<'static, [u64]>),
@@ -80,13 +80,17 @@ impl Buckets {
         Some(start_of(index)?..=start_of(index + 1).map_or(u64::MAX, |next| next - 1))
     }
 
-    /// The share of `values` that falls in each bucket, if they are spread evenly.
+    /// The share of `values` that falls in each bucket, if they are spread evenly. Of more than 64
+    /// buckets, some stand for their neighbours.
     pub(crate) fn shares(&self, values: RangeInclusive<u64>) -> impl Iterator<Item = (u16, f64)> {
         let (low, high) = values.into_inner();
-        (self.bucket(Some(low))..=self.bucket(Some(high))).filter_map(move |bucket| {
-            let (start, end) = self.range(bucket)?.into_inner();
+        let (first, last) = (self.bucket(Some(low)), self.bucket(Some(high)));
+        let step = (last - first) / 64 + 1;
+        (first..=last).step_by(step.into()).filter_map(move |bucket| {
+            let until = bucket.saturating_add(step - 1).min(last);
+            let (start, end) = (*self.range(bucket)?.start(), *self.range(until)?.end());
             let overlap = (end.min(high) - start.max(low)) as f64 + 1.0;
-            Some((bucket, overlap / ((high - low) as f64 + 1.0)))
+            Some((bucket.midpoint(until), overlap / ((high - low) as f64 + 1.0)))
         })
     }
 }

@@ -16,6 +16,7 @@ mod model;
 mod options;
 mod phases;
 mod recent;
+mod sizes;
 mod synth;
 mod thin;
 mod timeline;
@@ -31,6 +32,7 @@ pub use model::{
     BlockWorkload, Load, Locality, Model, Omissions, OpTotals, Process, StreamModel, Workload,
 };
 pub use options::{Options, Sampling, SamplingMode};
+pub use sizes::Sizes;
 pub use synth::Synthesizer;
 pub use timeline::{Span, Timeline, Window};
 

@@ -2,6 +2,8 @@
 
 use std::ops::RangeInclusive;
 
+use iomold_trace::BlockOp;
+
 use crate::{Buckets, Dimension};
 
 /// A dimension and how it is cut.
@@ -36,6 +38,12 @@ impl Cell {
     pub fn bucket(self, dimension: Dimension) -> u16 {
         let (word, shift) = Self::place(dimension);
         (self.0[word] >> shift) as u16
+    }
+
+    /// What its requests ask for.
+    pub fn op(self) -> BlockOp {
+        let code = self.code(Dimension::Op).and_then(|code| BlockOp::ALL.get(usize::from(code)));
+        code.copied().unwrap_or(BlockOp::Other)
     }
 
     #[inline]

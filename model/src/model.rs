@@ -7,7 +7,7 @@ use std::{
 
 use iomold_trace::{BlockOp, Flags, Setting};
 
-use crate::{Axis, Cell, Dimension, Distribution, Matrix, Timeline};
+use crate::{Axis, Cell, Dimension, Distribution, Matrix, Timeline, apportion::Apportion};
 
 /// The streams of one stretch of time.
 #[derive(Clone, Debug, PartialEq)]
@@ -30,13 +30,10 @@ pub struct Model {
 }
 
 impl Model {
-    /// The requests of all streams.
+    /// The requests of all block streams.
     pub fn requests(&self) -> u64 {
-        let total = |stream: &StreamModel| {
-            let Workload::Block(workload) = &stream.workload;
-            workload.total()
-        };
-        self.streams.iter().map(total).sum::<Load>().count
+        let workloads = self.streams.iter().filter_map(StreamModel::block);
+        workloads.map(BlockWorkload::total).sum::<Load>().count
     }
 }
 
@@ -52,6 +49,14 @@ pub struct StreamModel {
     pub omissions: Omissions,
     /// What was asked of it.
     pub workload: Workload,
+}
+
+impl StreamModel {
+    /// Its workload, if it was recorded at the block layer.
+    pub fn block(&self) -> Option<&BlockWorkload> {
+        let Workload::Block(workload) = &self.workload;
+        Some(workload)
+    }
 }
 
 /// Events that a stream's model has not seen, or has seen in part.
@@ -123,6 +128,14 @@ impl BlockWorkload {
         marginal.cells().map(|(cell, count)| (axis.range(cell), count)).collect()
     }
 
+    /// Whether the requests in `cell` continue a recent one. Any of three dimensions can say so.
+    pub fn is_sequential(&self, cell: Cell) -> bool {
+        let range = |dimension: Dimension| self.axis(dimension)?.range(cell);
+        range(Dimension::Jump) == Some(0..=0)
+            || range(Dimension::Lag).is_some()
+            || range(Dimension::Run).is_some_and(|run| *run.start() > 1)
+    }
+
     /// All requests, and the bytes that were read and written.
     pub fn total(&self) -> Load {
         let moved = |(op, totals): (&BlockOp, &OpTotals)| Load {
@@ -140,6 +153,22 @@ pub struct Load {
     pub count: u64,
     /// Bytes.
     pub bytes: u64,
+}
+
+impl Load {
+    /// So many requests of its mean size, in whole sectors if it is.
+    pub(crate) fn part(self, count: u64) -> Self {
+        let unit = if self.bytes.is_multiple_of(512) { 512 } else { 1 };
+        let units = Apportion::new(self.bytes / unit, self.count).part(count);
+        if count == self.count { self } else { Self { count, bytes: units.saturating_mul(unit) } }
+    }
+
+    /// Takes out that part.
+    pub(crate) fn take(&mut self, count: u64) -> Self {
+        let taken = self.part(count.min(self.count));
+        (self.count, self.bytes) = (self.count - taken.count, self.bytes - taken.bytes);
+        taken
+    }
 }
 
 impl AddAssign for Load {

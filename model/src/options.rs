@@ -16,6 +16,8 @@ pub struct Options {
     pub similarity: f32,
     /// About how many cells a stream keeps. If absent, that depends on its number of requests.
     pub cells: Option<NonZero<usize>>,
+    /// How many pages a stream follows before it samples them, at up to 64 bytes each.
+    pub(crate) pages: usize,
     /// Leaves familiar requests out of the matrix.
     pub sampling: Option<Sampling>,
     /// Whether to sample, or sample harder, while the source says that it is backed up.
@@ -29,6 +31,7 @@ impl Default for Options {
             window: Duration::from_secs(10),
             similarity: 0.15,
             cells: None,
+            pages: 1 << 20,
             sampling: None,
             samples_under_load: true,
         }
@@ -36,6 +39,11 @@ impl Default for Options {
 }
 
 impl Options {
+    /// For a host in production: it measures reuse less finely, in a sixteenth of the memory.
+    pub fn frugal() -> Self {
+        Self { pages: 1 << 16, ..Self::default() }
+    }
+
     /// The dimensions of the matrix, in order.
     pub fn axes(&self) -> &[Axis] {
         &self.axes

@@ -1,5 +1,7 @@
 //! Groups similar windows, adjacent or not, into a bounded number of phases.
 
+use foldhash::HashMap;
+
 use crate::{Dimension, Matrix, Timeline, thin::Thinner};
 
 const MAX_PHASES: usize = 16;
@@ -98,21 +100,54 @@ impl Phases {
     ) -> Vec<Matrix> {
         self.renumber(timeline);
         let mut matrices: Vec<Matrix> = self.list.into_iter().map(|phase| phase.matrix).collect();
-        share_cells(&mut matrices, &mut self.thinner, cells, cell_limit);
+        share_cells(&mut matrices, &self.thinner, cells, cell_limit);
         matrices
     }
 }
 
-/// Thins each matrix to its part of `cells`. By default a model's size follows its trace's.
+/// Thins the matrices to about `cells` between them. By default a model's size follows its trace's,
+/// and grows if that would lose too many sizes.
 pub(crate) fn share_cells(
+    matrices: &mut Vec<Matrix>,
+    thinner: &Thinner,
+    cells: Option<usize>,
+    cell_limit: usize,
+) {
+    let requests: u64 = matrices.iter().map(Matrix::requests).sum();
+    let mut budget = cells.unwrap_or((requests as usize / 64).max(1536));
+    loop {
+        let mut thinned = matrices.clone();
+        thin_in_proportion(&mut thinned, &mut thinner.clone(), budget, cell_limit);
+        let can_grow =
+            cells.is_none() && budget < (requests as usize / 8).min(cell_limit * matrices.len());
+        if !can_grow || size_error(matrices, &thinned) < 0.01 {
+            return *matrices = thinned;
+        }
+        budget += budget / 2;
+    }
+}
+
+/// The share of requests whose operation and size are no longer right.
+fn size_error(whole: &[Matrix], thinned: &[Matrix]) -> f64 {
+    let mut surplus = HashMap::<_, f64>::default();
+    for (matrices, sign) in [(whole, -1), (thinned, 1)] {
+        for (cell, count) in matrices.iter().flat_map(Matrix::cells) {
+            *surplus.entry((cell.op(), cell.bucket(Dimension::Size))).or_default() +=
+                f64::from(sign) * count as f64;
+        }
+    }
+    let requests: u64 = whole.iter().map(Matrix::requests).sum();
+    surplus.values().map(|surplus| surplus.abs()).sum::<f64>() / 2.0 / requests as f64
+}
+
+fn thin_in_proportion(
     matrices: &mut [Matrix],
     thinner: &mut Thinner,
-    cells: Option<usize>,
+    mut cells: usize,
     cell_limit: usize,
 ) {
     const LEAST: usize = 16;
     let mut requests: f64 = matrices.iter().map(|matrix| matrix.requests() as f64).sum();
-    let mut cells = cells.unwrap_or(((requests / 64.0) as usize).max(1536));
     // The plainest come first, so that what they do not need goes to the others.
     let variety = |matrix: &&mut Matrix| matrix.cells().len() as f64 / matrix.requests() as f64;
     let mut by_variety: Vec<&mut Matrix> = matrices.iter_mut().collect();

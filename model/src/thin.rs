@@ -7,7 +7,7 @@
 use crate::{Cell, Dimension, Matrix};
 
 /// Remembers what thinning has added to each bucket, so that the next choice can make up for it.
-#[derive(Debug, Default)]
+#[derive(Clone, Debug, Default)]
 pub(crate) struct Thinner {
     surplus: [Vec<i64>; Dimension::ALL.len()],
 }
@@ -65,7 +65,7 @@ impl Thinner {
 
 /// To within a sixteenth.
 fn smallest_step(matrix: &Matrix, limit: usize) -> u64 {
-    let (mut too_small, mut enough) = (1, matrix.requests().saturating_mul(32));
+    let (mut too_small, mut enough) = (1, matrix.requests().saturating_mul(256));
     while enough - too_small > (too_small / 16).max(1) {
         let step = ((too_small as f64 * enough as f64).sqrt() as u64).max(too_small + 1);
         let mut strata = 0;
@@ -78,7 +78,14 @@ fn smallest_step(matrix: &Matrix, limit: usize) -> u64 {
 /// A heavy cell is a stratum by itself.
 fn for_each_stratum(matrix: &Matrix, step: u64, mut visit: impl FnMut(&[(Cell, u64)])) {
     // A stratum ends early where one of these changes, unless it is too light to be worth a cell.
-    let borders = [(Dimension::Op, 0), (Dimension::Flags, step / 32), (Dimension::Size, step / 4)];
+    // The default buckets of size count sectors, so a change of octave would cost many bytes.
+    let is_border = |a: Cell, b: Cell, weight: u64| {
+        let differs = |dimension: Dimension| a.bucket(dimension) != b.bucket(dimension);
+        let octave = |cell: Cell| cell.bucket(Dimension::Size).saturating_sub(1).checked_ilog2();
+        differs(Dimension::Op)
+            || weight >= step / 128 && (differs(Dimension::Flags) || octave(a) != octave(b))
+            || weight >= step / 4 && differs(Dimension::Size)
+    };
     let (mut stratum, mut weight) = (Vec::<(Cell, u64)>::new(), 0);
     for (cell, count) in matrix.cells() {
         if count >= step {
@@ -86,9 +93,7 @@ fn for_each_stratum(matrix: &Matrix, step: u64, mut visit: impl FnMut(&[(Cell, u
             continue;
         }
         if let Some((previous, _)) = stratum.last()
-            && borders.iter().any(|&(dimension, least)| {
-                weight >= least && previous.bucket(dimension) != cell.bucket(dimension)
-            })
+            && is_border(*previous, cell, weight)
         {
             visit(&stratum);
             stratum.clear();

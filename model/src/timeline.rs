@@ -1,8 +1,10 @@
 //! A stream's exact counts over time.
 
+use std::collections::BTreeMap;
+
 use iomold_trace::BlockOp;
 
-use crate::Load;
+use crate::{Load, apportion::Apportion};
 
 /// Exact counts over time.
 #[derive(Clone, Debug, PartialEq, Eq)]
@@ -48,8 +50,32 @@ impl Span {
         self.loads.iter().copied().sum::<Load>().count
     }
 
+    /// Takes out so many requests, of each operation in proportion.
+    fn take(&mut self, requests: u64) -> Self {
+        let (mut taken, mut shares) = (Self::default(), Apportion::new(requests, self.requests()));
+        for (load, taken) in self.loads.iter_mut().zip(&mut taken.loads) {
+            *taken = load.take(shares.part(load.count));
+        }
+        taken
+    }
+
     pub(crate) fn add(&mut self, other: &Self) {
         self.loads.iter_mut().zip(other.loads).for_each(|(total, load)| *total += load);
+    }
+}
+
+/// For each phase, its requests that other phases have had to speak for.
+#[derive(Debug, Default)]
+pub(crate) struct Owed(BTreeMap<u16, i128>);
+
+impl Owed {
+    fn to(&self, phase: u16) -> i128 {
+        self.0.get(&phase).copied().unwrap_or(0)
+    }
+
+    fn transfer(&mut self, speaker: u16, owner: u16, requests: u64) {
+        *self.0.entry(speaker).or_default() -= i128::from(requests);
+        *self.0.entry(owner).or_default() += i128::from(requests);
     }
 }
 
@@ -70,23 +96,34 @@ impl Timeline {
             .scan(&self.windows[..], |rest, span| Some((span, rest.split_off(..span.windows)?)))
     }
 
-    /// Adds a span at the end. If it begins in the last span's last window, the two become one,
-    /// and the busier gives the phase.
-    pub(crate) fn push(&mut self, span: &Span, windows: impl Iterator<Item = Window>) {
+    /// Adds a span at the end. What falls in the last window so far goes to that window's span.
+    pub(crate) fn push(
+        &mut self,
+        span: &Span,
+        windows: impl Iterator<Item = Window>,
+        owed: &mut Owed,
+    ) {
         let mut windows = windows.filter(|window| window.requests > 0).peekable();
-        let Some(first) = windows.peek() else { return };
-        if self.windows.last().is_none_or(|last| last.index < first.index) {
-            self.spans.push(Span::default());
+        let mut rest = Span { windows: 0, ..span.clone() };
+        if let (Some(last_window), Some(last)) = (self.windows.last_mut(), self.spans.last_mut()) {
+            let shared =
+                std::iter::from_fn(|| windows.next_if(|next| next.index <= last_window.index));
+            let shared = rest.take(shared.map(|window| window.requests).sum());
+            last_window.requests += shared.requests();
+            last.add(&shared);
+            owed.transfer(last.phase, span.phase, shared.requests());
+            // One phase must speak for a mixed window, so they take turns.
+            if last.windows == 1
+                && owed.to(span.phase) - owed.to(last.phase) > last.requests().into()
+            {
+                owed.transfer(span.phase, last.phase, last.requests());
+                last.phase = span.phase;
+            }
         }
         let before = self.windows.len();
         windows.for_each(|window| count_in(&mut self.windows, window));
-        if let Some(last) = self.spans.last_mut() {
-            if span.requests() > last.requests() {
-                last.phase = span.phase;
-            }
-            last.add(span);
-            last.windows += self.windows.len() - before;
-        }
+        rest.windows = self.windows.len() - before;
+        self.spans.extend((rest.windows > 0).then_some(rest));
     }
 
     pub(crate) fn lose(&mut self, loss: Window) {
@@ -102,7 +139,10 @@ impl Timeline {
             let middle_ns = begin_ns.saturating_add(other.window_ns / 2);
             Window { index: middle_ns.min(end_ns.saturating_sub(1)) / window_ns, ..*window }
         };
-        other.spans().for_each(|(span, windows)| self.push(span, windows.iter().map(moved)));
+        let mut owed = Owed::default();
+        other
+            .spans()
+            .for_each(|(span, windows)| self.push(span, windows.iter().map(moved), &mut owed));
         other.losses.iter().for_each(|loss| self.lose(moved(loss)));
     }
 

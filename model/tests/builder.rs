@@ -29,7 +29,7 @@ fn batch(requests: impl IntoIterator<Item = BlockRequest>) -> Batch {
 }
 
 fn model(batch: &Batch) -> Model {
-    let mut builder = Builder::default();
+    let mut builder = Builder::new(<_>::default(), Options::frugal());
     builder.push(batch);
     builder.seal(batch.until_ns)
 }
@@ -218,7 +218,7 @@ fn losses_are_kept_with_their_time() {
 
 #[test]
 fn reuse_is_measured_across_a_seal_and_counts_are_not() {
-    let mut builder = Builder::new(iomold_trace::Timebase::at(Some(1000)), Options::default());
+    let mut builder = Builder::new(iomold_trace::Timebase::at(Some(1000)), Options::frugal());
     builder.push(&batch((0..100).map(|i| read(i, i))));
     builder.seal(60 * SECOND);
     builder.push(&batch((0..10).map(|i| read(60 * SECOND + i, i))));
@@ -255,7 +255,7 @@ fn the_same_events_give_the_same_bytes_however_they_are_batched() {
         batch((0..200_000).map(|i| read(i * 200_000 + random(i) % 1000, random(i) % 150_000)));
     let expected = model(&whole).to_bytes().unwrap();
     let rest = whole.split_off(17 * SECOND);
-    let mut builder = Builder::default();
+    let mut builder = Builder::new(<_>::default(), Options::frugal());
     builder.push(&whole);
     builder.push(&rest);
     assert!(builder.seal(rest.until_ns).to_bytes().unwrap() == expected);
@@ -263,7 +263,7 @@ fn the_same_events_give_the_same_bytes_however_they_are_batched() {
 
 #[test]
 fn sampling_recovers_after_a_large_scan() {
-    let mut builder = Builder::default();
+    let mut builder = Builder::new(<_>::default(), Options::frugal());
     builder
         .push(&batch((0..40).map(|i| BlockRequest::new(DISK, i, BlockOp::Read, i << 30, 1 << 30))));
     assert!(!block(&builder.seal(SECOND)).locality.unwrap().is_exact);

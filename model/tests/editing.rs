@@ -114,6 +114,8 @@ fn scaling_past_a_limit_is_refused() {
     let mut scaling = Scaling::default();
     scaling.size = 1e5;
     assert!(matches!(model.clone().scale(scaling), Err(EditError::TooLarge { .. })));
+    (scaling.size, scaling.address_space) = (1.0, 1e-6);
+    assert!(matches!(model.clone().scale(scaling), Err(EditError::OutOfRange(_))));
     scaling.size = f64::NAN;
     assert!(matches!(model.scale(scaling), Err(EditError::OutOfRange(_))));
 }
@@ -196,4 +198,53 @@ fn consolidated_copies_add_up_and_share_no_page() {
         ([zipf, fixed_loop].map(|make| Measures::of(make(10_000))), measured(&trace));
     assert_eq!((found.requests, found.bytes), (70_000, 5 * a.bytes + 2 * b.bytes));
     assert_near(found.footprint() as u64, (5 * a.footprint() + 2 * b.footprint()) as f64, 0.01);
+}
+
+#[test]
+fn longer_windows_lose_no_phase() {
+    let sized = |period: u64| {
+        (0..60_000).map(move |i: u64| {
+            let size = if (i / period).is_multiple_of(2) { 4096 } else { 65_536 };
+            BlockRequest::new(
+                iomold_trace::StreamId(0),
+                i * 1_000_000,
+                BlockOp::Read,
+                i << 20,
+                size,
+            )
+        })
+    };
+    let windowed = |requests, seconds: u64| {
+        let mut options = Options::default();
+        options.window = std::time::Duration::from_secs(seconds);
+        model_of(requests, options)
+    };
+    for period in [30_000, 1000] {
+        let models = vec![windowed(sized(period).take(60_000), 1), windowed(sized(1).take(1), 4)];
+        let joined = Model::join(models, true).unwrap();
+        let large = synthesise(&joined, 0).filter(|request| request.size == 65_536).count();
+        assert_near(large as u64, 30_000.0, 0.07);
+    }
+}
+
+#[test]
+fn sizes_in_a_wide_bucket_are_scaled_too() {
+    let mut options = Options::default();
+    options.include(Dimension::Size, Buckets::starting_at(vec![8192, 1 << 20]));
+    let mut scaling = Scaling::default();
+    scaling.size = 4.0;
+    let model = model_of(uniform(5000), options).scale(scaling).unwrap();
+    assert!(synthesise(&model, 0).all(|request| request.size == 16_384));
+}
+
+#[test]
+fn quiet_neighbours_do_not_spoil_a_footprint() {
+    let [busy, quiet] = [60_000, 1].map(|requests| model_of(zipf(requests), Options::default()));
+    let mut events = Consolidation::new(&[(&busy, 1), (&quiet, 999)], 0).unwrap();
+    let (mut batch, mut trace) = (Batch::default(), Vec::new());
+    while events.read(&mut batch) {
+        trace.append(&mut batch.requests);
+    }
+    let expected = Measures::of(zipf(60_000)).footprint() + 2 * 999;
+    assert_near(measured(&trace).footprint() as u64, expected as f64, 0.01);
 }

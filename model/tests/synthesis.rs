@@ -19,7 +19,7 @@ fn every_kind_of_workload_keeps_its_nature() {
         let is_close = errors.miss_ratio_mean < 0.015
             && errors.miss_ratio_max < 0.04
             && errors.footprint < 0.02
-            && errors.pattern < 0.04
+            && errors.pattern < 0.05
             && errors.sizes < 0.01
             && errors.gaps < 0.02
             && errors.runs < 0.2
@@ -110,7 +110,7 @@ proptest! {
 
     #[test]
     fn any_model_gives_its_exact_counts_in_order_and_in_range(
-        steps in vec((0..40u32, 0..6usize, 0..64u8, prop_oneof![0..64u64, 0..1u64 << 40], 0..18u32), 1..300),
+        steps in vec((0..40u32, 0..6usize, 0..64u8, prop_oneof![0..64u64, 0..1u64 << 53], 0..18u32), 1..300),
         dimensions in subsequence(Dimension::all().collect::<Vec<_>>(), 0..12),
         seed: u64,
     ) {

@@ -3,7 +3,7 @@ use std::time::Duration;
 use anyhow::{Context, Result};
 use iomold_analysis::Summary;
 use iomold_collector::{Collector, Schedule, Store};
-use iomold_model::Builder;
+use iomold_model::{Builder, Options};
 
 use crate::{
     live::{CaptureArguments, Session},
@@ -34,7 +34,8 @@ impl Agent {
         let store = Store::open(&self.store).context("the --store is unusable")?;
         let host = rustix::system::uname().nodename().to_string_lossy().into_owned();
         let schedule = Schedule::new(self.segment, self.capture.duration);
-        let builder = Builder::new(session.timebase(), self.modelling.options());
+        let builder =
+            Builder::new(session.timebase(), self.modelling.applied_to(Options::frugal()));
         let mut collector = Collector::start(store, &host, builder, schedule);
         let captured = session.run(None, |batch| collector.push(batch));
 

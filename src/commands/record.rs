@@ -3,7 +3,7 @@ use std::{ffi::OsString, path::PathBuf};
 use anyhow::Result;
 use clap::builder::{PathBufValueParser, TypedValueParser};
 use iomold_analysis::Summary;
-use iomold_model::Builder;
+use iomold_model::{Builder, Options};
 use iomold_trace::OutputFormat;
 
 use crate::{
@@ -44,7 +44,7 @@ impl Record {
             self.trace.map(|(path, format)| TraceFile::start(path, format, session.timebase()));
         let mut trace = trace.transpose()?;
         let (mut builder, mut end_ns) =
-            (Builder::new(session.timebase(), self.modelling.options()), 0);
+            (Builder::new(session.timebase(), self.modelling.applied_to(Options::frugal())), 0);
         let mut child = Child::spawn(&self.command)?;
         let captured = session.run(child.as_mut(), |batch| {
             builder.push(batch);

@@ -1,7 +1,6 @@
 use std::{path::PathBuf, time::Duration};
 
 use anyhow::{Context, Result};
-use bytesize::ByteSize;
 use iomold_model::{Model, Scaling, Workload};
 
 use crate::{
@@ -30,23 +29,23 @@ pub(crate) struct Scale {
 #[group(required = true)]
 #[command(next_help_heading = "Changes")]
 struct Changes {
-    /// So many times the requests in the same time, such as 2 or 0.5
+    /// So many times the requests in the same time, such as 2x or 0.5x
     #[arg(long, value_name = "FACTOR", value_parser = values::factor)]
     rate: Option<f64>,
 
-    /// The same rates over so many times the time, or over a time such as 10m
+    /// The same rates over another time, such as 0.1x or 10m
     #[arg(long, value_name = "FACTOR|DURATION", value_parser = |text: &str| factor_or(text, values::duration))]
     duration: Option<Change<Duration>>,
 
-    /// So many times the address range and working set, or a range that ends at a size such as 100GiB
-    #[arg(long, value_name = "FACTOR|SIZE", value_parser = |text: &str| factor_or(text, str::parse::<ByteSize>))]
-    address_space: Option<Change<ByteSize>>,
+    /// Another address range, and a working set in proportion, such as 2x or 100GiB
+    #[arg(long, value_name = "FACTOR|SIZE", value_parser = |text: &str| factor_or(text, values::size))]
+    address_space: Option<Change<u64>>,
 
     /// Make reads this share of reads and writes, such as 70%
     #[arg(long, value_name = "SHARE", value_parser = values::share)]
     read_share: Option<f64>,
 
-    /// Reads and writes of so many times the size
+    /// Reads and writes of so many times the size, such as 4x
     #[arg(long, value_name = "FACTOR", value_parser = values::factor)]
     size: Option<f64>,
 }
@@ -94,7 +93,7 @@ impl Changes {
         };
         scaling.address_space = match self.address_space.unwrap_or(Change::By(1.0)) {
             Change::By(factor) => factor,
-            Change::To(size) => ends.max().map_or(1.0, |end| size.as_u64() as f64 / end as f64),
+            Change::To(size) => ends.max().map_or(1.0, |end| size as f64 / end as f64),
         };
         scaling
     }

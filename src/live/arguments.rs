@@ -1,6 +1,5 @@
 use std::{path::PathBuf, time::Duration};
 
-use bytesize::ByteSize;
 use iomold_agent::Options;
 
 #[derive(clap::Args)]
@@ -27,8 +26,8 @@ pub(crate) struct CaptureArguments {
     cgroup: Vec<PathBuf>,
 
     /// Kernel buffer for each CPU [default: 16MiB divided among the CPUs, at least 1MiB each]
-    #[arg(long, value_name = "SIZE")]
-    buffer_size: Option<ByteSize>,
+    #[arg(long, value_name = "SIZE", value_parser = crate::values::size)]
+    buffer_size: Option<u64>,
 }
 
 #[derive(Clone, Copy, clap::ValueEnum)]
@@ -42,7 +41,7 @@ impl CaptureArguments {
         options.devices.clone_from(&self.device);
         options.pids.clone_from(&self.pid);
         options.cgroups.clone_from(&self.cgroup);
-        options.buffer_bytes = self.buffer_size.map(|size| size.as_u64());
+        options.buffer_bytes = self.buffer_size;
         options.exclude_self = true;
         options
     }

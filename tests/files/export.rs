@@ -53,3 +53,12 @@ fn a_long_timeline_is_cut_into_no_more_steps_than_asked() {
         assert_eq!(folder.run(&script), expected);
     }
 }
+
+#[test]
+fn a_long_pause_between_a_few_requests_is_kept() {
+    let folder = Folder::new();
+    let later = "awk -F, -v OFS=, 'NR > 1 { $1 = sprintf(\"%.0f\", $1 + 3600e9); print }' t.csv";
+    folder.run(&format!("{later} | cat t.csv - | iomold model - -o m.iom"));
+    let delays = folder.run("iomold export m.iom --to fio -o . >&2; grep startdelay *.fio | uniq");
+    assert_eq!(delays, "startdelay=0ms\nstartdelay=3600000ms\n");
+}

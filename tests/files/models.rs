@@ -34,7 +34,10 @@ fn compare_names_what_differs_and_its_threshold_sets_the_status() {
     let folder = modelled();
     assert_eq!(folder.json("iomold compare t.csv m.iom --json --threshold 0")["distance"], 0.0);
 
-    folder.run("iomold scale m.iom --size 2 -o large.iom");
+    folder.run("iomold model t.csv --buckets size=16KiB:1MiB,gap=1s -o coarse.iom");
+    folder.run("iomold compare m.iom coarse.iom --threshold 0; iomold compare coarse.iom m.iom --threshold 0");
+
+    folder.run("iomold scale m.iom --size 2x -o large.iom");
     let comparison = folder.json("iomold compare m.iom large.iom --json");
     let distance = |name: &str| comparison["streams"][0]["dimensions"][name].as_f64().unwrap();
     assert!((distance("size") - 2.0 / 3.0).abs() < 1e-9 && (distance("bytes") - 0.5).abs() < 1e-9);
@@ -88,7 +91,7 @@ fn the_users_choices_shape_the_model() {
         json!(["op", "flags", "size", "jump", "reuse", "gap", "process"])
     );
 
-    folder.run("iomold model t.csv -o m.iom; iomold scale m.iom --rate 20 --duration 2s -o a.iom");
+    folder.run("iomold model t.csv -o m.iom; iomold scale m.iom --rate 20x --duration 2s -o a.iom");
     folder.run("iomold scale a.iom --read-share 60% -o b.iom; iomold merge a.iom b.iom -o m.iom");
     folder.run("iomold synth m.iom -o long.iot");
     let phases = |similarity: &str| {
@@ -129,5 +132,5 @@ fn merge_joins_or_consolidates() {
     folder.refuses("iomold merge m.iom m.iom --copies 5 -o x.iom", 2, "one number for each");
     folder.refuses("iomold merge m.iom --copies 5000 -o x.iom", 1, "more than 1024");
     folder.refuses("iomold scale m.iom -o x.iom", 2, "--rate");
-    folder.refuses("iomold scale m.iom --rate 2 -o m.iom", 1, "would be overwritten");
+    folder.refuses("iomold scale m.iom --rate 2x -o m.iom", 1, "would be overwritten");
 }

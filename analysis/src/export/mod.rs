@@ -54,7 +54,10 @@ impl Export {
             let Workload::Block(workload) = &stream.workload;
             let plan = Plan::new(workload, model.duration_ns, steps);
             if plan.steps.is_empty() {
-                export.omit(format!("the stream {}, which is idle", printable(&stream.name)));
+                export.omit(format!(
+                    "the stream {}, which has no reads, writes or discards",
+                    printable(&stream.name)
+                ));
                 continue;
             }
             let stem = unique_stem(&stream.name, &mut stems);

@@ -2,13 +2,15 @@
 
 use std::{collections::BTreeMap, ops::Range};
 
-use iomold_model::BlockWorkload;
+use iomold_model::{BlockWorkload, Sizes};
 use iomold_trace::BlockOp;
 
 use super::profile::Profile;
 
 /// Neighbours are one step if that puts at most this share of their requests in the wrong place.
 const TOLERANCE: f64 = 0.05;
+/// Starting and stopping jobs would take up much of a shorter step.
+const MIN_STEP_NS: u64 = 900_000_000;
 
 #[derive(Debug)]
 pub(super) struct Plan<'a> {
@@ -29,7 +31,7 @@ pub(super) struct Step {
 struct Stretch {
     time_ns: Range<u64>,
     /// By phase and operation.
-    requests: BTreeMap<(u16, BlockOp), u64>,
+    requests: BTreeMap<(u16, BlockOp), f64>,
 }
 
 impl<'a> Plan<'a> {
@@ -37,6 +39,12 @@ impl<'a> Plan<'a> {
         let mut stretches = stretches(workload, duration_ns);
         join(&mut stretches, |a, b| {
             a.cost_of_joining(b) <= TOLERANCE * a.total().min(b.total()) * 2.0
+        });
+        let is_brief =
+            |stretch: &Stretch| stretch.time_ns.end - stretch.time_ns.start < MIN_STEP_NS;
+        join(&mut stretches, |earlier, later| {
+            is_brief(earlier)
+                || is_brief(later) && later.time_ns.end >= duration_ns && earlier.total() > 0.0
         });
         let mut allowed = 1.0;
         loop {
@@ -50,12 +58,14 @@ impl<'a> Plan<'a> {
             allowed *= 1.3;
         }
 
+        let sizes = Sizes::of(workload);
         let busy = stretches.into_iter().filter(|stretch| stretch.total() > 0.0);
         let step = |Stretch { time_ns, requests }| Step {
             time_ns,
-            profile: Profile::of(workload, &requests),
+            profile: Profile::of(workload, &sizes, &requests),
         };
-        let steps: Vec<Step> = busy.map(step).collect();
+        let steps: Vec<Step> =
+            busy.map(step).filter(|step| !step.profile.kinds.is_empty()).collect();
         let largest = steps.iter().map(|step| step.profile.largest_size()).max().unwrap_or(0);
         let end = workload.locality.as_ref().map_or(1 << 30, |locality| locality.offsets.end);
         Self {
@@ -72,10 +82,13 @@ impl Step {
     }
 }
 
-/// One for each span, and one for each silence between them.
+/// One for each unbroken part of a span, and one for each silence between them.
 fn stretches(workload: &BlockWorkload, duration_ns: u64) -> Vec<Stretch> {
     let (window_ns, mut stretches) = (workload.timeline.window_ns, Vec::<Stretch>::new());
-    for (span, windows) in workload.timeline.spans() {
+    let parts = workload.timeline.spans().flat_map(|(span, windows)| {
+        windows.chunk_by(|a, b| a.index + 1 == b.index).map(move |part| (span, part))
+    });
+    for (span, windows) in parts {
         let (Some(first), Some(last)) = (windows.first(), windows.last()) else { continue };
         let (start_ns, last_ns) = (first.index * window_ns, last.index * window_ns);
         let end_ns =
@@ -86,8 +99,10 @@ fn stretches(workload: &BlockWorkload, duration_ns: u64) -> Vec<Stretch> {
                 requests: BTreeMap::new(),
             });
         }
-        let requests = BlockOp::ALL.map(|op| ((span.phase, op), span.load(op).count));
-        let requests = requests.into_iter().filter(|(_, count)| *count > 0).collect();
+        let share = windows.iter().map(|w| w.requests).sum::<u64>() as f64 / span.requests() as f64;
+        let requests =
+            BlockOp::ALL.map(|op| ((span.phase, op), share * span.load(op).count as f64));
+        let requests = requests.into_iter().filter(|(_, count)| *count > 0.0).collect();
         stretches.push(Stretch { time_ns: start_ns..end_ns, requests });
     }
     stretches
@@ -109,7 +124,7 @@ fn join(stretches: &mut Vec<Stretch>, mut joins: impl FnMut(&Stretch, &Stretch) 
 
 impl Stretch {
     fn total(&self) -> f64 {
-        self.requests.values().sum::<u64>() as f64
+        self.requests.values().sum()
     }
 
     /// The requests that would move from one to the other if the two had one rate and mix.
@@ -118,8 +133,7 @@ impl Stretch {
         let own_share = length(self) / (length(self) + length(later)).max(1.0);
         let only_later = later.requests.keys().filter(|key| !self.requests.contains_key(key));
         let moved = self.requests.keys().chain(only_later).map(|key| {
-            let [ours, theirs] =
-                [self, later].map(|s| s.requests.get(key).map_or(0.0, |n| *n as f64));
+            let [ours, theirs] = [self, later].map(|s| s.requests.get(key).copied().unwrap_or(0.0));
             (ours - (ours + theirs) * own_share).abs()
         });
         moved.sum()

@@ -2,10 +2,8 @@
 
 use std::collections::BTreeMap;
 
-use iomold_model::{BlockWorkload, Cell, Dimension};
+use iomold_model::{BlockWorkload, Cell, Dimension, Sizes};
 use iomold_trace::{BlockOp, Flags};
-
-use crate::label::is_point;
 
 /// For a model that does not know its own.
 const ASSUMED_DEPTH: u64 = 16;
@@ -46,22 +44,24 @@ pub(super) struct Traffic {
 
 impl Profile {
     /// For so many `requests` of each phase and operation.
-    pub(super) fn of(workload: &BlockWorkload, requests: &BTreeMap<(u16, BlockOp), u64>) -> Self {
+    pub(super) fn of(
+        workload: &BlockWorkload,
+        sizes: &Sizes,
+        requests: &BTreeMap<(u16, BlockOp), f64>,
+    ) -> Self {
         let mut profile = Self::default();
         let (mut depths, mut gaps) = (BTreeMap::<u64, f64>::new(), BTreeMap::<u16, f64>::new());
         for (&(phase, op), &count) in requests {
-            let is_of_op = |(cell, _): &(Cell, u64)| {
-                bounds(workload, *cell, Dimension::Op) == Some((op as u64, op as u64))
-            };
+            let is_of_op = |(cell, _): &(Cell, u64)| cell.op() == op;
             let mut cells: Vec<_> =
                 workload.phases[usize::from(phase)].cells().filter(is_of_op).collect();
             if cells.is_empty() {
                 cells.extend(workload.cells().filter(is_of_op));
             }
-            let scale = count as f64 / cells.iter().map(|(_, count)| *count as f64).sum::<f64>();
+            let scale = count / cells.iter().map(|(_, count)| *count as f64).sum::<f64>();
             for (cell, count) in cells {
                 let requests = count as f64 * scale;
-                profile.add(workload, op, cell, requests);
+                profile.add(workload, sizes, cell, requests);
                 *gaps.entry(cell.bucket(Dimension::Gap)).or_default() += requests;
                 if let Some((low, high)) = bounds(workload, cell, Dimension::Depth) {
                     *depths.entry(high.min(low.saturating_mul(2))).or_default() += requests;
@@ -75,7 +75,8 @@ impl Profile {
         profile
     }
 
-    fn add(&mut self, workload: &BlockWorkload, op: BlockOp, cell: Cell, requests: f64) {
+    fn add(&mut self, workload: &BlockWorkload, sizes: &Sizes, cell: Cell, requests: f64) {
+        let op = cell.op();
         let bounds = |dimension: Dimension| bounds(workload, cell, dimension);
         let flags =
             Flags::from_bits_truncate(bounds(Dimension::Flags).map_or(0, |(bits, _)| bits as u8));
@@ -92,16 +93,12 @@ impl Profile {
             BlockOp::Flush => return,
             BlockOp::WriteZeroes | BlockOp::Other => return self.inexpressible += requests,
         };
-        let size = match bounds(Dimension::Size) {
-            Some((low, high)) if is_point(Dimension::Size, low, high) => low,
-            Some((low, high)) => low.midpoint(high.min(low.saturating_mul(2).max(8192))),
-            None => workload.ops.get(&op).map_or(0, |op| op.load.bytes / op.load.count.max(1)),
-        };
+        let size = sizes.mean(cell) as u64;
         let traffic = self.kinds.entry(kind).or_default();
         traffic.requests += requests;
         *traffic.sizes.entry(size.clamp(1, 1 << 30).next_multiple_of(SECTOR)).or_default() +=
             requests;
-        traffic.sequential += if bounds(Dimension::Jump) == Some((0, 0)) { requests } else { 0.0 };
+        traffic.sequential += if workload.is_sequential(cell) { requests } else { 0.0 };
         if let Some((alignment, _)) = bounds(Dimension::Alignment) {
             *traffic.alignments.entry(alignment).or_default() += requests;
         }

@@ -5,7 +5,7 @@ mod text;
 use std::collections::BTreeMap;
 
 use iomold_model::{
-    BlockWorkload, Dimension, Distribution, Load, Model, OpTotals, StreamModel, Workload,
+    BlockWorkload, Dimension, Distribution, Load, Model, OpTotals, Sizes, StreamModel, Workload,
 };
 use iomold_trace::{Flags, Setting};
 use serde::Serialize;
@@ -191,13 +191,20 @@ fn times(distribution: &Distribution) -> Times {
 
 /// The commonest sizes among requests that have one.
 fn sizes(block: &BlockWorkload) -> Vec<Size> {
-    let mut sizes = measured(block, Dimension::Size);
-    sizes.retain(|(bounds, _)| bounds.low > 0);
-    let all = total(sizes.iter().map(|(_, count)| *count));
-    sizes.sort_by_key(|(_, count)| std::cmp::Reverse(*count));
-    let size =
-        |(bounds, count): &(Bounds, u64)| Size { bytes: bounds.low, share: share(*count, all) };
-    sizes.iter().take(SIZES_LISTED).map(size).collect()
+    let Some(axis) = block.axis(Dimension::Size) else { return Vec::new() };
+    let (estimates, mut buckets) = (Sizes::of(block), BTreeMap::<u16, (u64, f64)>::new());
+    for (cell, count) in block.cells().filter(|(cell, _)| estimates.mean(*cell) > 0.0) {
+        let (requests, bytes) = buckets.entry(cell.bucket(axis.dimension)).or_default();
+        (*requests, *bytes) = (*requests + count, *bytes + count as f64 * estimates.mean(cell));
+    }
+    let all = total(buckets.values().map(|(requests, _)| *requests));
+    let mut buckets: Vec<_> = buckets.into_values().collect();
+    buckets.sort_by_key(|(requests, _)| std::cmp::Reverse(*requests));
+    let size = |&(requests, bytes): &(u64, f64)| Size {
+        bytes: (bytes / requests as f64).round() as u64,
+        share: share(requests, all),
+    };
+    buckets.iter().take(SIZES_LISTED).map(size).collect()
 }
 
 fn fits(block: &BlockWorkload) -> Vec<Fit> {

@@ -78,7 +78,7 @@ impl BlockBuilder {
         let chosen = context.options.sampling.filter(|sampling| sampling.discard > 0.0);
         let sampling = if context.is_under_load { Some(UNDER_LOAD) } else { chosen };
         if sampling.is_some() && self.sampler.is_none() {
-            self.sampler = Some(Sampler::new(2 * self.budget.pages));
+            self.sampler = Some(Sampler::new(2 * self.budget.pages.min(1 << 16)));
         }
         context.seen.clear();
         for (index, request) in requests[..rows].iter().enumerate() {
@@ -145,11 +145,12 @@ impl BlockBuilder {
     }
 }
 
-/// Strata keep sampling from moving requests between operations, patterns or octaves of reuse.
+/// Strata keep sampling from moving requests between operations, patterns, or ranges of reuse or size.
 #[inline]
 fn subject(request: &BlockRequest, seen: &Seen) -> Subject {
     let octave = seen.reuse_bytes.map_or(0, |bytes| (bytes / PAGE + 1).ilog2() as usize + 1);
-    let pattern = 2 * octave + usize::from(seen.neighbour.lag.is_some());
+    let bulk = (request.size >> 14).checked_ilog2().map_or(0, |octaves| octaves / 2 + 1).min(5);
+    let pattern = (octave * 6 + bulk as usize) * 2 + usize::from(seen.neighbour.lag.is_some());
     let stratum = pattern * BlockOp::ALL.len() + request.op as usize;
     Subject { op: request.op as u8, offset: request.offset, size: request.size, stratum }
 }

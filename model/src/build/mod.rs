@@ -52,10 +52,10 @@ struct Budget {
 }
 
 impl Budget {
-    fn shared_by(streams: usize) -> Self {
+    fn shared_by(streams: usize, Options { pages, .. }: &Options) -> Self {
         let share = |total: usize, least: usize, most: usize| (total / streams).clamp(least, most);
         Self {
-            pages: share(4 * 65_536, 1024, 65_536),
+            pages: share((2 * pages).max(1 << 18), 1024, *pages),
             cells_per_phase: share(8 * MAX_CELLS_PER_PHASE, 64, MAX_CELLS_PER_PHASE),
             windows: share(4 * MAX_WINDOWS, 256, MAX_WINDOWS),
         }
@@ -142,14 +142,19 @@ impl Builder {
         if self.state(id).builder.is_none() {
             self.active += 1;
             if self.active.is_power_of_two() {
-                let budget = Budget::shared_by(self.active);
+                let budget = Budget::shared_by(self.active, &self.context.options);
                 let builders = self.streams.iter_mut().filter_map(|state| state.builder.as_mut());
                 builders.for_each(|builder| builder.limit_to(budget));
             }
         }
         let state = &mut self.streams[id.index()];
         state.is_present = true;
-        let start = || BlockBuilder::new(&self.context.options, Budget::shared_by(self.active));
+        let start = || {
+            BlockBuilder::new(
+                &self.context.options,
+                Budget::shared_by(self.active, &self.context.options),
+            )
+        };
         (state.builder.get_or_insert_with(|| Box::new(start())), &mut self.context)
     }
 }

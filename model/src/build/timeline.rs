@@ -129,7 +129,7 @@ impl TimelineBuilder {
         span.phase = self.phases.assign(matrix, self.budget.cells_per_phase);
         let window_ns = self.timeline.window_ns;
         let window = |(start_ns, requests)| Window { index: start_ns / window_ns, requests };
-        self.timeline.push(&span, self.pool.windows.drain(..).map(window));
+        self.timeline.push(&span, self.pool.windows.drain(..).map(window), &mut <_>::default());
         self.timeline.limit_to(self.budget.windows);
         self.phases.tidy(&mut self.timeline);
     }

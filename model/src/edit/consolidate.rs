@@ -8,11 +8,7 @@ use std::{cmp::Reverse, collections::BinaryHeap, num::NonZero};
 use iomold_trace::{Batch, BlockOp, BlockRequest, Setting, Stream, StreamId};
 
 use super::{EditError, at_most};
-use crate::{
-    BlockWorkload, Model, Workload,
-    build::scramble,
-    synth::{Merge, StreamSynthesizer},
-};
+use crate::{BlockWorkload, Model, synth::Merge};
 
 const NAME: &str = "consolidated";
 const MAX_TENANTS: u64 = 1024;
@@ -45,13 +41,12 @@ impl<'a> Consolidation<'a> {
     pub fn new(members: &[(&'a Model, u32)], seed: u64) -> Result<Self, EditError> {
         let count =
             members.iter().map(|(model, copies)| model.streams.len() as f64 * f64::from(*copies));
-        let count = at_most(count.sum(), MAX_TENANTS, "workloads")? as usize;
-        let (mut streams, mut tenants, mut base) = (Vec::new(), Vec::new(), 0);
+        at_most(count.sum(), MAX_TENANTS, "workloads")?;
+        let (mut workloads, mut tenants, mut base) = (Vec::new(), Vec::new(), 0);
         for &(model, copies) in members {
             for stream in model.streams.iter().flat_map(|stream| (0..copies).map(move |_| stream)) {
-                let Workload::Block(workload) = &stream.workload;
-                let seed = scramble(scramble(seed) ^ streams.len() as u64);
-                streams.push(StreamSynthesizer::new(workload, model.duration_ns, seed, count));
+                let Some(workload) = stream.block() else { continue };
+                workloads.push((workload, model.duration_ns));
                 tenants.push(Tenant { workload, base, in_flight: 0, busy_until_ns: 0 });
                 let length = workload.locality.as_ref().map_or(0, |locality| locality.offsets.end);
                 let end =
@@ -62,7 +57,7 @@ impl<'a> Consolidation<'a> {
         Ok(Self {
             members: members.to_vec(),
             has_begun: false,
-            merge: Merge::new(streams),
+            merge: Merge::new(&workloads, seed),
             tenants,
             duration_ns: members.iter().map(|(model, _)| model.duration_ns).max().unwrap_or(0),
             idle_at: BinaryHeap::new(),

@@ -9,7 +9,7 @@ use crate::{
     BlockWorkload, Distribution, Load, Locality, Model, OpTotals, Options, PAGE, Process,
     StreamModel, Timeline, Workload,
     build::{MAX_WINDOWS, PROCESSES_KEPT},
-    file::MAX_REQUESTS,
+    file::{MAX_REQUESTS, MAX_ROWS},
     phases::{MAX_CELLS_PER_PHASE, Phases},
 };
 
@@ -68,8 +68,9 @@ impl Model {
             }
         }
         at_most(parts.len() as f64, MAX_STREAMS as u64, "streams")?;
+        let rows = MAX_ROWS / parts.len().max(1);
         for parts in parts.into_values() {
-            joined.streams.extend(join_stream(parts)?);
+            joined.streams.extend(join_stream(parts, rows)?);
         }
         Ok(joined)
     }
@@ -80,17 +81,17 @@ fn block(part: &Part) -> &BlockWorkload {
     workload
 }
 
-fn join_stream(mut parts: Vec<Part>) -> Result<Option<StreamModel>, EditError> {
+/// `rows` is its share of the windows and cells that a file can hold.
+fn join_stream(mut parts: Vec<Part>, rows: usize) -> Result<Option<StreamModel>, EditError> {
     let Some(last) = parts.last() else { return Ok(None) };
     let loads = parts.iter().flat_map(|part| block(part).ops.values()).map(|totals| totals.load);
     let total: Load = loads.sum();
     at_most(total.count as f64, MAX_REQUESTS, "requests")?;
     at_most(total.bytes as f64, 1 << 62, "bytes")?;
 
-    let mut axes = block(last).axes.clone();
-    axes.retain(|axis| parts.iter().all(|part| block(part).axis(axis.dimension).is_some()));
+    let axes = BlockWorkload::common_axes(&parts.iter().map(block).collect::<Vec<_>>());
     let window_ns = parts.iter().map(|part| block(part).timeline.window_ns).max().unwrap_or(1);
-    let cells = parts.iter().map(|part| block(part).cells().count()).sum();
+    let cells = parts.iter().map(|part| block(part).cells().count()).sum::<usize>().min(rows / 2);
     let mut joined = BlockWorkload {
         ops: BTreeMap::new(),
         timeline: Timeline::new(window_ns),
@@ -110,7 +111,7 @@ fn join_stream(mut parts: Vec<Part>) -> Result<Option<StreamModel>, EditError> {
             matrices.map(|matrix| phases.assign(matrix, MAX_CELLS_PER_PHASE)).collect();
         part.timeline.spans.iter_mut().for_each(|span| span.phase = ids[usize::from(span.phase)]);
         joined.timeline.append(&part.timeline, *start_ns, *end_ns);
-        joined.timeline.limit_to(MAX_WINDOWS);
+        joined.timeline.limit_to(MAX_WINDOWS.min(rows / 2));
         phases.tidy(&mut joined.timeline);
 
         for (op, totals) in &part.ops {

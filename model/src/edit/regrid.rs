@@ -1,6 +1,6 @@
 //! Moves a matrix's counts to other cells.
 
-use std::ops::RangeInclusive;
+use std::{collections::BTreeSet, ops::RangeInclusive};
 
 use crate::{Axis, BlockWorkload, Buckets, Cell, Dimension, Matrix, Unit};
 
@@ -15,7 +15,7 @@ impl Matrix {
             targets(cell, &mut shares);
             for (target, share) in shares.drain(..) {
                 owed += share * count as f64;
-                spread.push((target, owed as u64));
+                spread.extend((owed >= 1.0).then_some((target, owed as u64)));
                 owed = owed.fract();
             }
         }
@@ -50,6 +50,30 @@ impl BlockWorkload {
             });
         }
         axis.buckets = buckets;
+    }
+
+    /// The dimensions that all of `workloads` have, each cut in the coarsest of their ways. Counts
+    /// can be summed into wider buckets, but only guessed into narrower ones.
+    pub fn common_axes(workloads: &[&Self]) -> Vec<Axis> {
+        let coarsest = |dimension: Dimension| {
+            let rules = workloads.iter().map(|workload| Some(&workload.axis(dimension)?.buckets));
+            let rules: BTreeSet<&Buckets> = rules.collect::<Option<_>>()?;
+            let in_use = || workloads.iter().flat_map(|workload| workload.marginal(dimension));
+            let buckets_needed = |rule: &&Buckets| -> u64 {
+                let ranges =
+                    in_use().filter_map(|(range, _)| Some(likely_values(dimension, range?)));
+                ranges
+                    .map(|r| u64::from(rule.bucket(Some(*r.end())) - rule.bucket(Some(*r.start()))))
+                    .sum()
+            };
+            let rule = if rules.len() == 1 {
+                rules.first().copied()
+            } else {
+                rules.into_iter().min_by_key(buckets_needed)
+            };
+            Some(Axis { dimension, buckets: rule?.clone() })
+        };
+        Dimension::all().filter_map(coarsest).collect()
     }
 
     /// Keeps only the dimensions among `axes`, and cuts them as those are cut.

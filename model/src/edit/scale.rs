@@ -4,7 +4,8 @@ use iomold_trace::{BlockOp, Flags};
 
 use super::{EditError, at_most, is_change, range_times, times};
 use crate::{
-    BlockWorkload, Dimension, Load, Matrix, Model, OpTotals, Span, Timeline, Window, Workload,
+    Axis, BlockWorkload, Cell, Dimension, Load, Matrix, Model, OpTotals, Sizes, Span, Timeline,
+    Window, Workload,
     apportion::Apportion,
     file::MAX_REQUESTS,
     phases::{MAX_CELLS_PER_PHASE, share_cells},
@@ -46,7 +47,9 @@ impl Model {
             ("size", size),
         ];
         if !factors.iter().all(|(_, factor)| (1e-6..=1e6).contains(factor)) {
-            return Err(EditError::OutOfRange("a factor must be from 0.000001 to 1000000"));
+            return Err(EditError::OutOfRange(
+                "nothing can grow or shrink more than a million times",
+            ));
         }
         if read_share.is_some_and(|share| !(0.0..=1.0).contains(&share)) {
             return Err(EditError::OutOfRange("the read share must be from 0% to 100%"));
@@ -99,7 +102,7 @@ impl BlockWorkload {
             self.scale_locality(growth, address_space)?;
         }
         let cells = Some(2 * cells);
-        share_cells(&mut self.phases, &mut Thinner::default(), cells, MAX_CELLS_PER_PHASE);
+        share_cells(&mut self.phases, &Thinner::default(), cells, MAX_CELLS_PER_PHASE);
         Ok(())
     }
 
@@ -112,11 +115,11 @@ impl BlockWorkload {
         for (span, windows) in old.spans() {
             let mut new = span.clone();
             for (load, shares) in new.loads.iter_mut().zip(&mut by_op) {
-                *load = part_of(*load, shares.part(load.count));
+                *load = load.part(shares.part(load.count));
             }
             let mut shares = Apportion::new(new.requests(), span.requests());
             let window = |old: &Window| Window { requests: shares.part(old.requests), ..*old };
-            self.timeline.push(&new, windows.iter().map(window));
+            self.timeline.push(&new, windows.iter().map(window), &mut <_>::default());
         }
         self.timeline.losses = old.losses;
         for matrix in &mut self.phases {
@@ -125,47 +128,32 @@ impl BlockWorkload {
     }
 
     fn multiply_sizes(&mut self, factor: f64) -> Result<(), EditError> {
-        let resized = |size: u64| match size {
-            0 => 0,
-            _ => ((size as f64 * factor / SECTOR).round().max(1.0) * SECTOR) as u64,
-        };
-        let Some(axis) = self.axis(Dimension::Size).cloned() else {
-            self.multiply_bytes([factor; 2]);
-            return Ok(());
-        };
+        let (sizes, axis) = (Sizes::of(self), self.axis(Dimension::Size).cloned());
+        let resized = |cell: Cell| in_sectors(sizes.mean(cell) * factor).max(512);
+        let is_changed = |cell: &Cell| cell.op().moves_data() && sizes.mean(*cell) > 0.0;
         // Rounding to sectors makes the bytes grow by more or less than the factor.
         let mut bytes = [[0.0; 2]; 2];
-        for (cell, count) in self.cells() {
-            let size = axis.range(cell).map_or(0, |range| *range.start());
-            if let Some([old, new]) =
-                cell.code(Dimension::Op).and_then(|op| bytes.get_mut(usize::from(op)))
-            {
-                at_most(resized(size) as f64, u32::MAX.into(), "bytes in a request")?;
-                *old += size as f64 * count as f64;
-                *new += resized(size) as f64 * count as f64;
+        for (cell, count) in self.cells().filter(|(cell, _)| is_changed(cell)) {
+            at_most(resized(cell) as f64, u32::MAX.into(), "bytes in a request")?;
+            let [old, new] = &mut bytes[cell.op() as usize];
+            *old += sizes.mean(cell) * count as f64;
+            *new += resized(cell) as f64 * count as f64;
+        }
+        for span in &mut self.timeline.spans {
+            for (load, [old, new]) in span.loads.iter_mut().zip(bytes) {
+                load.bytes =
+                    in_sectors(load.bytes as f64 * if old > 0.0 { new / old } else { factor });
             }
         }
-        self.multiply_bytes(bytes.map(|[old, new]| if old > 0.0 { new / old } else { factor }));
+        let Some(Axis { buckets, .. }) = axis else { return Ok(()) };
         for matrix in &mut self.phases {
             matrix.spread(|cell, targets| {
-                let moves_data = cell.code(Dimension::Op) <= Some(BlockOp::Write as u16);
-                let size =
-                    axis.range(cell).filter(|_| moves_data).map(|range| resized(*range.start()));
-                let bucket = size
-                    .map_or(cell.bucket(axis.dimension), |size| axis.buckets.bucket(Some(size)));
-                targets.push((cell.with(Dimension::Size, bucket), 1.0));
+                let bucket = is_changed(&cell).then(|| buckets.bucket(Some(resized(cell))));
+                targets
+                    .push((bucket.map_or(cell, |bucket| cell.with(Dimension::Size, bucket)), 1.0));
             });
         }
         Ok(())
-    }
-
-    /// Of reads, and of writes.
-    fn multiply_bytes(&mut self, factors: [f64; 2]) {
-        for span in &mut self.timeline.spans {
-            for (load, factor) in span.loads.iter_mut().zip(factors) {
-                load.bytes = in_sectors(load.bytes as f64 * factor);
-            }
-        }
     }
 
     fn set_read_share(&mut self, share: f64) {
@@ -181,15 +169,13 @@ impl BlockWorkload {
         let mut shares = Apportion::new(wanted.abs_diff(reads), pool);
         for Span { loads, .. } in &mut self.timeline.spans {
             let source = &mut loads[from as usize];
-            let moved = part_of(*source, shares.part(source.count));
-            source.count -= moved.count;
-            source.bytes -= moved.bytes;
+            let moved = source.take(shares.part(source.count));
             loads[to as usize] += moved;
         }
         let moved = wanted.abs_diff(reads) as f64 / pool.max(1) as f64;
         for matrix in &mut self.phases {
             matrix.spread(|cell, targets| {
-                if cell.code(Dimension::Op) != Some(from as u16) {
+                if cell.op() != from {
                     return targets.push((cell, 1.0));
                 }
                 let mut turned = cell.with_code(Dimension::Op, to as u8);
@@ -208,7 +194,7 @@ impl BlockWorkload {
             let load: Load = self.timeline.spans.iter().map(|span| span.load(op)).sum();
             let old = self.ops.remove(&op);
             let cells = self.phases.iter().flat_map(Matrix::cells);
-            let cells = cells.filter(|(cell, _)| cell.code(Dimension::Op) == Some(op as u16));
+            let cells = cells.filter(|(cell, _)| cell.op() == op);
             let share = |bit: usize| {
                 let flagged = cells.clone().filter(|(cell, _)| {
                     cell.code(Dimension::Flags).is_some_and(|flags| flags >> bit & 1 == 1)
@@ -229,16 +215,6 @@ impl BlockWorkload {
                 );
             }
         }
-    }
-}
-
-/// So many requests of the mean size of `load`.
-fn part_of(load: Load, count: u64) -> Load {
-    let bytes = load.bytes as f64 * count as f64 / load.count.max(1) as f64;
-    match count {
-        _ if count == load.count => load,
-        _ if load.bytes.is_multiple_of(512) => Load { count, bytes: in_sectors(bytes) },
-        _ => Load { count, bytes: bytes as u64 },
     }
 }
 

@@ -12,7 +12,7 @@ use crate::{
 };
 
 /// Of windows, and of cells.
-const MAX_ROWS: usize = 8 << 20;
+pub(crate) const MAX_ROWS: usize = 8 << 20;
 /// Far more than any stream will see, and small enough to add and multiply without care.
 pub(crate) const MAX_REQUESTS: u64 = 1 << 52;
 
@@ -20,17 +20,7 @@ impl TryFrom<proto::Model> for Model {
     type Error = FileError;
 
     fn try_from(model: proto::Model) -> Result<Self, FileError> {
-        let (mut windows, mut cells) = (0, 0);
-        for layer in model.streams.iter().filter_map(|stream| stream.layer.as_ref()) {
-            let proto::stream::Layer::Block(block) = layer;
-            windows += block.timeline.as_ref().map_or(0, |rows| rows.gaps.len() + rows.lost.len());
-            cells += block.matrices.as_ref().map_or(0, |rows| rows.counts.len());
-        }
-        for (rows, unit) in [(windows, "windows"), (cells, "cells")] {
-            if rows > MAX_ROWS {
-                return Err(FileError::TooLarge { limit: MAX_ROWS, unit });
-            }
-        }
+        check_rows(&model)?;
         Ok(Self {
             generator: model.generator,
             edits: model.edits,
@@ -41,6 +31,21 @@ impl TryFrom<proto::Model> for Model {
             skipped_records: model.skipped_records,
         })
     }
+}
+
+pub(super) fn check_rows(model: &proto::Model) -> Result<(), FileError> {
+    let (mut windows, mut cells) = (0, 0);
+    for layer in model.streams.iter().filter_map(|stream| stream.layer.as_ref()) {
+        let proto::stream::Layer::Block(block) = layer;
+        windows += block.timeline.as_ref().map_or(0, |rows| rows.gaps.len() + rows.lost.len());
+        cells += block.matrices.as_ref().map_or(0, |rows| rows.counts.len());
+    }
+    for (rows, unit) in [(windows, "windows"), (cells, "cells")] {
+        if rows > MAX_ROWS {
+            return Err(FileError::TooLarge { limit: MAX_ROWS, unit });
+        }
+    }
+    Ok(())
 }
 
 fn stream(stream: proto::Stream) -> Result<StreamModel, FileError> {

@@ -10,7 +10,7 @@ use std::io::{self, Read};
 use iomold_proto::{Refusal, v1 as proto};
 use prost::Message;
 
-pub(crate) use self::decode::MAX_REQUESTS;
+pub(crate) use self::decode::{MAX_REQUESTS, MAX_ROWS};
 use crate::Model;
 
 /// Like PNG's, this shows when a file has been handled as text.
@@ -78,7 +78,9 @@ fn checked_length(bytes: usize) -> Result<u32, FileError> {
 impl Model {
     /// The content of this model's `.iom` file.
     pub fn to_bytes(&self) -> Result<Vec<u8>, FileError> {
-        pack(&proto::Model::from(self).encode_to_vec())
+        let message = proto::Model::from(self);
+        decode::check_rows(&message)?;
+        pack(&message.encode_to_vec())
     }
 
     /// Reads a `.iom` file, and checks all of it.

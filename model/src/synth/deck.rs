@@ -4,7 +4,7 @@ use fastrand::Rng;
 use iomold_trace::BlockOp;
 
 use super::card::Card;
-use crate::{BlockWorkload, Cell, Dimension, apportion::Apportion};
+use crate::{BlockWorkload, Cell, Dimension, Matrix, Sizes, apportion::Apportion, thin::Thinner};
 
 const OPS: usize = BlockOp::ALL.len();
 
@@ -33,23 +33,20 @@ impl Decks {
             let due = due[usize::from(span.phase)].iter_mut().zip(BlockOp::ALL);
             due.for_each(|(due, op)| *due = due.saturating_add(span.load(op).count));
         }
-        let mut cards = Vec::new();
+        let (mut cards, sizes) = (Vec::new(), Sizes::of(workload));
         let mut add = |deck: &mut Deck, (cell, count): (Cell, u64)| {
             deck.copies.push((cards.len() as CardId, count));
             deck.total += count;
-            cards.push(Card::new(workload, cell));
+            cards.push(Card::new(workload, &sizes, cell));
         };
+        let mut stand_ins: [Option<Matrix>; OPS] = Default::default();
         for ((matrix, decks), due) in workload.phases.iter().zip(&mut decks).zip(due) {
             for ((deck, due), op) in decks.iter_mut().zip(due).zip(BlockOp::ALL) {
-                let bare = Cell::default().with_code(Dimension::Op, op as u8);
-                let is_of_op =
-                    |(cell, _): &(Cell, u64)| cell.bucket(Dimension::Op) == op as u16 + 1;
-                matrix.cells().filter(is_of_op).for_each(|cell| add(deck, cell));
+                matrix.cells().filter(|(cell, _)| cell.op() == op).for_each(|cell| add(deck, cell));
                 if deck.total == 0 && due > 0 {
-                    add(
-                        deck,
-                        workload.cells().filter(is_of_op).max_by_key(|c| c.1).unwrap_or((bare, 1)),
-                    );
+                    let stand_in =
+                        stand_ins[op as usize].get_or_insert_with(|| of_all_phases(workload, op));
+                    stand_in.cells().for_each(|cell| add(deck, cell));
                 }
                 let mut shares = Apportion::new(due, std::mem::replace(&mut deck.total, due));
                 deck.copies.iter_mut().for_each(|(_, count)| *count = shares.part(*count));
@@ -84,4 +81,13 @@ impl Decks {
             hand.extend(std::iter::repeat_n(*id, dealt as usize));
         }
     }
+}
+
+/// For a phase that lacks the operation, as one may once windows have been joined.
+fn of_all_phases(workload: &BlockWorkload, op: BlockOp) -> Matrix {
+    let mut matrix: Matrix = workload.cells().filter(|(cell, _)| cell.op() == op).collect();
+    Thinner::default().thin(&mut matrix, 128);
+    let bare = (Cell::default().with_code(Dimension::Op, op as u8), 1);
+    matrix.extend((matrix.requests() == 0).then_some(bare));
+    matrix
 }

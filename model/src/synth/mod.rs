@@ -26,8 +26,8 @@ use std::{
 
 use iomold_trace::{Batch, BlockRequest, Setting, Stream, StreamId, Timebase};
 
-pub(crate) use self::stream::StreamSynthesizer;
-use crate::{Model, Workload, build::scramble};
+use self::stream::StreamSynthesizer;
+use crate::{BlockWorkload, Model};
 
 const BATCH: usize = 4096;
 
@@ -42,12 +42,9 @@ pub struct Synthesizer<'a> {
 impl<'a> Synthesizer<'a> {
     /// Starts at the beginning of `model`.
     pub fn new(model: &'a Model, seed: u64) -> Self {
-        let streams = model.streams.iter().zip(0..).map(|(stream, index)| {
-            let Workload::Block(workload) = &stream.workload;
-            let seed = scramble(scramble(seed) ^ index);
-            StreamSynthesizer::new(workload, model.duration_ns, seed, model.streams.len())
-        });
-        Self { model, merge: Merge::new(streams.collect()), has_begun: false }
+        let workloads =
+            model.streams.iter().filter_map(|stream| Some((stream.block()?, model.duration_ns)));
+        Self { model, merge: Merge::new(&workloads.collect::<Vec<_>>(), seed), has_begun: false }
     }
 
     /// How the events' times count. They never happened, so they have no wall-clock time.
@@ -60,9 +57,13 @@ impl<'a> Synthesizer<'a> {
         batch.clear();
         let is_first = !std::mem::replace(&mut self.has_begun, true);
         if is_first {
-            batch.streams.extend(self.model.streams.iter().zip(0..).map(|(stream, id)| {
-                Stream::new(StreamId(id), stream.name.clone(), Setting::default())
-            }));
+            batch.streams.extend(
+                self.model.streams.iter().filter(|stream| stream.block().is_some()).zip(0..).map(
+                    |(stream, id)| {
+                        Stream::new(StreamId(id), stream.name.clone(), Setting::default())
+                    },
+                ),
+            );
         }
         batch.requests.extend(self.merge.by_ref().take(BATCH));
         batch.until_ns = self.merge.until_ns(batch, self.model.duration_ns);
@@ -78,7 +79,9 @@ pub(crate) struct Merge<'a> {
 }
 
 impl<'a> Merge<'a> {
-    pub(crate) fn new(streams: Vec<StreamSynthesizer<'a>>) -> Self {
+    /// Each workload comes with its duration.
+    pub(crate) fn new(workloads: &[(&'a BlockWorkload, u64)], seed: u64) -> Self {
+        let streams = StreamSynthesizer::for_all(workloads, seed);
         let with_first = |mut stream: StreamSynthesizer<'a>| {
             let first = stream.next();
             (stream, first)

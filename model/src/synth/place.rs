@@ -3,20 +3,22 @@
 //! Missing a card's bucket costs something, and so does adding to what there is already too much
 //! of. Errors are thus paid back by later requests instead of piling up.
 
+use std::ops::Range;
+
 use fastrand::Rng;
 use iomold_trace::BlockOp;
 
 use super::{
-    card::{Card, NO_VALUE, Sizer, Want},
+    card::{Card, NO_VALUE, Want},
     deck::Decks,
     extents::Piece,
     ledger::{Aim, Ledger},
-    propose::{Quest, Space, align, pages_of},
+    propose::{Quest, Space, align, pages_of, skew},
 };
 use crate::{
     BlockWorkload, Locality, MAX_OFFSET, PAGE,
     features::{Feature, Jump, alignment_of},
-    recent::Neighbour,
+    recent::{Neighbour, RECENT},
 };
 
 const ATTEMPTS: u32 = 10;
@@ -24,11 +26,14 @@ const ATTEMPTS: u32 = 10;
 const PICKY_ATTEMPTS: u32 = 6;
 /// For continuing another request than the one that was meant, which breaks a run all the same.
 const HOP_COST: f64 = 1.0;
+const MAX_JUMP_PRICE: f64 = 10.0;
 const JUMP_CLASSES: usize = 7;
 const FIRST_SEEK_CLASS: usize = 3;
 
 #[derive(Debug)]
 pub(super) struct Placer {
+    /// Added to every offset in `space`, so that those stay small.
+    base: u64,
     space: Space,
     ledger: Ledger,
     /// Requests made less requests due, by operation, power of two of the size, and jump.
@@ -48,12 +53,7 @@ struct Candidate {
 
 impl Placer {
     /// Also gives the cards their reuse kinds.
-    pub(super) fn new(
-        workload: &BlockWorkload,
-        decks: &mut Decks,
-        sizers: &[Sizer],
-        extent_limit: usize,
-    ) -> Self {
+    pub(super) fn new(workload: &BlockWorkload, decks: &mut Decks, extent_limit: usize) -> Self {
         let mut kinds: Vec<(Want, f64)> =
             decks.cards.iter().map(|card| (card.reuse, 0.0)).collect();
         kinds.sort_by_key(|(want, _)| *want);
@@ -63,7 +63,7 @@ impl Placer {
         }
         let (mut requests, mut largest) = (0, 0.0);
         for (card, count) in decks.copies() {
-            let size = sizers[card.op as usize].mean(card);
+            let size = card.size.mean();
             largest = size.max(largest);
             if card.op.moves_data() && size > 0.0 {
                 let pages = size / PAGE as f64;
@@ -83,10 +83,13 @@ impl Placer {
             reuse_pages: None,
         };
         let locality = workload.locality.as_ref().unwrap_or(&unknown);
-        let end = locality.offsets.end.clamp(1, MAX_OFFSET);
-        let offsets = locality.offsets.start.min(end - 1)..end;
+        let Range { start, end } = locality.offsets;
+        let base = if end > MAX_OFFSET { start - start % (1 << 30) } else { 0 };
+        let end = (end - base).clamp(1, MAX_OFFSET);
+        let offsets = (start - base).min(end - 1)..end;
         let pages = pages_of(&offsets);
         Self {
+            base,
             space: Space::new(offsets, requests, locality.working_set_bytes / PAGE, extent_limit),
             ledger: Ledger::new(locality, &kinds, requests, pages.end - pages.start),
             jump_surplus: Box::default(),
@@ -108,16 +111,16 @@ impl Placer {
             return 0;
         }
         if !card.op.moves_data() || size == 0 {
-            return self.anywhere(card, size, random);
+            return self.base + self.anywhere(card, size, random);
         }
         let pages = u64::from(size).div_ceil(PAGE);
         let aim = self.ledger.aim(card.reuse, pages, self.space.extents.pages(), random);
-        let jump = if card.is_sequential() {
+        let jump = if card.is_sequential {
             Want::exactly(0)
         } else {
             card.jump.known().unwrap_or(Want::ANY)
         };
-        let due = Quest { card, size, jump, aim };
+        let due = Quest { card, size, jump, aim, skew: skew(card, random) };
 
         let best = self.search(due, lag, random);
         let surplus = &mut self.jump_surplus[card.op as usize][size.ilog2() as usize];
@@ -125,14 +128,18 @@ impl Placer {
             surplus[jump_class(best.neighbour.jump)] += 1.0;
             surplus[jump_class(Some(jump.low))] -= 1.0;
         }
+        let first = self.best_pieces[0];
+        if (RECENT as u64 * pages..NO_VALUE).contains(&first.depth) {
+            self.space.last_depth = first.depth;
+        }
         self.space.touch(card.op, best.offset, size, best.neighbour.run);
         self.ledger.enter(card.reuse_kind, &self.best_pieces, self.space.extents.pages());
-        best.offset
+        self.base + best.offset
     }
 
     fn anywhere(&self, card: &Card, size: u32, random: &mut Rng) -> u64 {
         let page = self.space.anywhere(card, random) / PAGE;
-        self.space.confine(align(card, size, page, page, random), size)
+        self.space.confine(align(card, size, page, u64::MAX) + skew(card, random), size)
     }
 
     fn search(&mut self, due: Quest<'_>, lag: Option<u8>, random: &mut Rng) -> Candidate {
@@ -219,7 +226,7 @@ impl Placer {
         due: Quest<'_>,
         best: &mut Option<Candidate>,
     ) -> f64 {
-        let Quest { card, size, jump, aim } = due;
+        let Quest { card, size, jump, aim, .. } = due;
         let pages = pages_of(&(offset..offset + u64::from(size)));
         self.space.extents.probe(pages.clone(), &mut self.pieces);
 
@@ -259,6 +266,8 @@ impl Placer {
         let (made, owed) = (jump_class(jump), jump_class(Some(due.jump.low)));
         let surplus = self.surplus(due);
         let excess = f64::from((surplus[made] - surplus[owed]) / self.jump_tolerance);
+        // Where both cannot be had, the miss-ratio curve comes first.
+        let excess = excess.clamp(-MAX_JUMP_PRICE, MAX_JUMP_PRICE);
         // One seek is much like another, and chance gives about the right mix for free.
         if made.min(owed) >= FIRST_SEEK_CLASS {
             return 0.05 + excess - excess.clamp(-1.0, 1.0);

@@ -24,6 +24,8 @@ pub(super) struct Space {
     pub(super) recent: RecentEnds,
     /// A bit for each recent request that was a write, the last request lowest.
     recent_writes: u32,
+    /// Of the last request that reused a page from beyond the recent ones.
+    pub(super) last_depth: u64,
     frontier: Frontier,
     /// There may be more extents than can be followed, so they must adjoin to be joined.
     is_crowded: bool,
@@ -36,6 +38,8 @@ pub(super) struct Quest<'a> {
     pub(super) size: u32,
     pub(super) jump: Want,
     pub(super) aim: Aim,
+    /// From [`skew`]. It is drawn once, or the search would favour those that touch fewer pages.
+    pub(super) skew: u64,
 }
 
 impl Space {
@@ -46,6 +50,7 @@ impl Space {
             extents: Extents::new(limit),
             recent: RecentEnds::new(),
             recent_writes: 0,
+            last_depth: 0,
             is_crowded: requests.min(footprint) > limit as u64 / 2,
         }
     }
@@ -63,7 +68,7 @@ impl Space {
         attempt: u32,
         random: &mut Rng,
     ) -> Option<u64> {
-        let Quest { card, size, jump, aim } = quest;
+        let Quest { card, size, jump, aim, skew } = quest;
         // From there, a scan can cover the whole range in one run.
         if self.extents.pages() == 0 && card.region.admits(self.offsets.start) {
             return Some(self.offsets.start);
@@ -71,41 +76,71 @@ impl Space {
         if jump.high == 0 && !attempt.is_multiple_of(2) {
             return self.recent.end(random.u8(1..=RECENT as u8));
         }
-        let pages =
-            u64::from(size).div_ceil(PAGE) + u64::from(card.alignment.high < PAGE && size > 512);
-        // A jump that could lead anywhere is best left to chance.
-        let is_bounded = jump.high > 0 && jump.high < (self.offsets.end - self.offsets.start) / 64;
-        let is_bounded = is_bounded && (attempt > 0 || jump.low <= PAGE || aim.depth == NO_VALUE);
-        let spot = if is_bounded || attempt % 4 == 3 {
-            self.beside_recent(card.op, jump, random)
-        } else {
-            None
-        };
+        let pages = (skew + u64::from(size)).div_ceil(PAGE);
+        let is_near = jump.high > 0 && jump.high < (self.offsets.end - self.offsets.start) / 64;
+        // A seek is left to chance at first, which mostly gets it right.
+        let is_led =
+            is_near && (attempt > 0 || jump.low <= PAGE || aim.depth == NO_VALUE) || attempt == 3;
+        let spot = is_led.then(|| self.beside_recent(quest, attempt, random)).flatten();
         let spot = spot.filter(|spot| card.region.admits(*spot));
-        let is_directed = spot.is_some() || card.region.known().is_some();
-        let spot = spot.unwrap_or_else(|| self.anywhere(card, random)) / PAGE;
+        let spot = spot.or_else(|| card.region.known().map(|_| self.anywhere(card, random)));
+        let spot = spot.map(|offset| offset / PAGE);
 
-        let range = if aim.depth != NO_VALUE {
-            let is_shallow = aim.depth < RECENT as u64 * pages;
-            if is_directed && attempt.is_multiple_of(2) != is_shallow {
-                self.extents.near(spot, aim.band.low..aim.band.high)?
-            } else {
-                self.extents.at_depth(aim.depth, random)?
-            }
-        } else if self.is_crowded && !is_directed && attempt == 0 || attempt % 3 == 2 && !is_bounded
-        {
-            self.frontier.gap(&self.extents, random)?
+        let (page, end) = if aim.depth == NO_VALUE {
+            let gap = self.untouched(card, pages, spot, attempt, random)?;
+            (gap.start, gap.end)
         } else {
-            let gap = self.extents.gap(spot, pages).ok();
-            let gap = gap.filter(|gap| gap.start + pages <= pages_of(&self.offsets).end);
-            gap.or_else(|| self.frontier.gap(&self.extents, random))?
+            let extent = self.touched(quest, pages, spot, attempt, random)?;
+            // A run that starts where an earlier one did can follow it all the way.
+            let slack = (extent.end - extent.start).saturating_sub(pages);
+            (
+                extent.start
+                    + if attempt < 2 && slack < 4 * pages { 0 } else { random.u64(..=slack) },
+                extent.end,
+            )
         };
-        // A run that starts where an earlier one did can follow it all the way.
-        let slack =
-            if aim.depth == NO_VALUE { 0 } else { (range.end - range.start).saturating_sub(pages) };
-        let page =
-            range.start + if attempt < 2 && slack < 4 * pages { 0 } else { random.u64(..=slack) };
-        Some(align(card, size, page, range.end, random))
+        Some(align(card, size, page, end) + skew)
+    }
+
+    fn touched(
+        &self,
+        Quest { jump, aim, .. }: Quest<'_>,
+        pages: u64,
+        spot: Option<u64>,
+        attempt: u32,
+        random: &mut Rng,
+    ) -> Option<Range<u64>> {
+        let is_shallow = aim.depth < RECENT as u64 * pages;
+        // What came after the last page that was reused has now risen to its depth. Going on there
+        // retraces an earlier pass, with its strides.
+        let retraces =
+            attempt == 0 && spot.is_some() && !is_shallow && aim.band.admits(self.last_depth);
+        match spot {
+            _ if retraces => self.extents.at_depth(self.last_depth, random),
+            Some(spot) if attempt.is_multiple_of(2) != is_shallow => {
+                // In the end, the right seek at the wrong depth is worth putting forward.
+                let anyway = (attempt > 3 && jump.low > PAGE).then_some(spot..spot + pages);
+                self.extents.near(spot, aim.band.low..aim.band.high).or(anyway)
+            }
+            _ => self.extents.at_depth(aim.depth, random),
+        }
+    }
+
+    fn untouched(
+        &mut self,
+        card: &Card,
+        pages: u64,
+        spot: Option<u64>,
+        attempt: u32,
+        random: &mut Rng,
+    ) -> Option<Range<u64>> {
+        if spot.is_none() && (self.is_crowded && attempt == 0 || attempt % 3 == 2) {
+            return self.frontier.gap(&self.extents, random);
+        }
+        let spot = spot.unwrap_or_else(|| self.anywhere(card, random) / PAGE);
+        let gap = self.extents.gap(spot, pages).ok();
+        let gap = gap.filter(|gap| gap.start + pages <= pages_of(&self.offsets).end);
+        gap.or_else(|| self.frontier.gap(&self.extents, random))
     }
 
     /// Within the card's region, if it has one.
@@ -115,17 +150,25 @@ impl Space {
         if low <= high { random.u64(low..=high) } else { random.u64(start..end) }
     }
 
-    fn beside_recent(&self, op: BlockOp, jump: Want, random: &mut Rng) -> Option<u64> {
+    fn beside_recent(&self, quest: Quest<'_>, attempt: u32, random: &mut Rng) -> Option<u64> {
+        let Quest { card, size, jump, aim, .. } = quest;
         // Reads keep to reads and writes to writes, or they would get in the way of a log or a scan.
-        let alike = if op == BlockOp::Write { self.recent_writes } else { !self.recent_writes };
+        let alike =
+            if card.op == BlockOp::Write { self.recent_writes } else { !self.recent_writes };
         let first = random.u32(..RECENT as u32);
-        let lag = (first + alike.rotate_right(first).trailing_zeros()) % RECENT as u32 + 1;
+        let mut lag = (first + alike.rotate_right(first).trailing_zeros()) % RECENT as u32 + 1;
+        // Once the neighbourhood is full, there is room only just past the latest request.
+        let is_pushing_on = aim.depth == NO_VALUE && matches!(attempt, 1 | 2);
+        if is_pushing_on {
+            lag = alike.trailing_zeros() % RECENT as u32 + 1;
+        }
         let end = self.recent.end(lag as u8).or_else(|| self.recent.end(1))?;
         let low = jump.known()?.low.max(PAGE) as f64;
         let high = jump.high.min(self.offsets.end - self.offsets.start) as f64;
         let distance = (low * (high / low).powf(random.f64())) as u64;
-        let mut sides = [end.checked_add(distance), end.checked_sub(distance)];
-        sides.rotate_left(usize::from(random.bool()));
+        let behind = distance.max((2 * u64::from(size)).min(jump.high));
+        let mut sides = [end.checked_add(distance), end.checked_sub(behind)];
+        sides.rotate_left(usize::from(if is_pushing_on { attempt == 2 } else { random.bool() }));
         sides.into_iter().flatten().find(|offset| self.offsets.contains(offset))
     }
 
@@ -139,17 +182,19 @@ pub(super) fn pages_of(offsets: &Range<u64>) -> Range<u64> {
     offsets.start / PAGE..offsets.end.div_ceil(PAGE)
 }
 
-/// An offset with the card's alignment, in or near `page` and before the page `end` if possible.
-pub(super) fn align(card: &Card, size: u32, page: u64, end: u64, random: &mut Rng) -> u64 {
+/// How far into its page a request starts.
+pub(super) fn skew(card: &Card, random: &mut Rng) -> u64 {
+    let grain = card.alignment.low.min(PAGE / 2).next_power_of_two();
+    if card.alignment.high < PAGE { grain * random.u64(1..PAGE / grain) } else { 0 }
+}
+
+/// The start of a page with the card's alignment, from `page` on, if one fits before the page `end`.
+pub(super) fn align(card: &Card, size: u32, page: u64, end: u64) -> u64 {
     let offset = page * PAGE;
-    let Some(Want { low, high }) = card.alignment.known() else { return offset };
-    if high < PAGE {
-        let grain = low.next_power_of_two().min(PAGE / 2);
-        return offset + grain * random.u64(1..PAGE / grain);
-    }
+    let Some(Want { low, high: high @ PAGE.. }) = card.alignment.known() else { return offset };
     let natural = 1 << size.trailing_zeros().min(high.ilog2()).min(16);
     let alignment = low.min(1 << 40).next_power_of_two();
     let fits = |offset: &u64| (offset + u64::from(size)).div_ceil(PAGE) <= end;
     let rounded_up = [alignment.max(natural), alignment].map(|to| offset.next_multiple_of(to));
-    rounded_up.into_iter().find(fits).unwrap_or(offset - offset % alignment)
+    rounded_up.into_iter().find(fits).unwrap_or(offset)
 }

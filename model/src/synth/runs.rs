@@ -186,7 +186,7 @@ impl Runs {
 
 fn place_in_run(card: &Card) -> u64 {
     match card.run {
-        _ if !card.is_sequential() => 1,
+        _ if !card.is_sequential => 1,
         Want { high: NO_VALUE, .. } => 2,
         Want { low, .. } => low.clamp(2, u32::MAX.into()),
     }

@@ -38,7 +38,7 @@ impl Schedule {
     ) {
         self.give_openers_the_longest(slices, gaps);
         let mut rest = gaps;
-        for slice in slices {
+        for (index, slice) in slices.iter().enumerate() {
             let (opener, body) = rest.split_at_mut(usize::from(slice.opens_window));
             let count = slice.requests - opener.len();
             let end_ns = slice.window_ns.end - 1;
@@ -55,7 +55,11 @@ impl Schedule {
             let mut now_ns = from_ns;
             if let [opener] = opener {
                 let slack_ns = budget_ns.saturating_sub(sum(drawn.iter().copied()));
-                now_ns = self.opening(*opener, from_ns..from_ns + slack_ns, random);
+                let next = slices
+                    .get(index + 1)
+                    .filter(|next| next.window_ns.start == slice.window_ns.end);
+                let next_gap = next.and_then(|_| later.first().copied());
+                now_ns = self.opening(*opener, next_gap, from_ns..from_ns + slack_ns, random);
             }
             squeeze(drawn, own, budget_ns - (now_ns - from_ns));
 
@@ -100,12 +104,28 @@ impl Schedule {
         openers.iter().zip(longest).for_each(|((_, at), (Reverse(gap), _))| gaps[*at] = gap);
     }
 
-    /// A time from the start of `room` to its end, both included.
-    fn opening(&self, gap: Want, room: Range<u64>, random: &mut Rng) -> u64 {
+    /// A time from the start of `room` to its end, both included. `next_gap` is the one that leads
+    /// into the very next window, if that holds requests.
+    fn opening(
+        &self,
+        gap: Want,
+        next_gap: Option<Want>,
+        room: Range<u64>,
+        random: &mut Rng,
+    ) -> u64 {
         let Some(previous_ns) = self.previous_ns else { return room.start };
-        let low = previous_ns.saturating_add(gap.low).max(room.start);
-        let high = previous_ns.saturating_add(gap.high).min(room.end);
-        if low <= high { random.u64(low..=high) } else { random.u64(room.start..=room.end) }
+        let is_short = |gap: &Want| gap.high < (room.end - room.start) / 4;
+        let mut low = previous_ns.saturating_add(gap.low).max(room.start);
+        let mut high = previous_ns.saturating_add(gap.high).min(room.end);
+        if low > high {
+            (low, high) = (room.start, room.end);
+        }
+        // A burst that runs on into the next window lies at the end of this one.
+        match next_gap.filter(is_short) {
+            Some(next_gap) => (room.end - next_gap.low / 2).clamp(low, high),
+            // The middle is never far wrong.
+            None => random.u64(low..=high).midpoint(random.u64(low..=high)),
+        }
     }
 }
 

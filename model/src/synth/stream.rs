@@ -6,25 +6,24 @@ use fastrand::Rng;
 use iomold_trace::{BlockOp, BlockRequest, StreamId};
 
 use super::{
-    card::{Sizer, Want},
+    card::Want,
     deck::Decks,
     place::Placer,
     runs::{Runs, Turn},
     schedule::{Schedule, Slice},
 };
-use crate::{BlockWorkload, Span, Window, apportion::Apportion};
+use crate::{BlockWorkload, PAGE, Span, Window, apportion::Apportion, build::scramble};
 
 /// All streams together have at most this many requests in hand, and follow this many extents.
 const HAND: usize = 16_384;
 const EXTENTS: usize = 4 << 20;
 
 #[derive(Debug)]
-pub(crate) struct StreamSynthesizer<'a> {
+pub(super) struct StreamSynthesizer<'a> {
     cursor: Cursor<'a>,
     hand_size: usize,
     random: Rng,
     decks: Decks,
-    sizers: [Sizer; BlockOp::ALL.len()],
     runs: Runs,
     schedule: Schedule,
     placer: Placer,
@@ -47,17 +46,30 @@ struct Cursor<'a> {
 }
 
 impl<'a> StreamSynthesizer<'a> {
-    /// For one of so many `streams` that share the memory.
-    pub(crate) fn new(
+    /// One for each workload and its duration. They share the memory by need.
+    pub(super) fn for_all(workloads: &[(&'a BlockWorkload, u64)], seed: u64) -> Vec<Self> {
+        let need = |workload: &BlockWorkload| {
+            let pages =
+                workload.locality.as_ref().map_or(0, |found| found.working_set_bytes / PAGE);
+            pages.min(workload.total().count) as f64
+        };
+        let all_needs = workloads.iter().map(|(workload, _)| need(workload)).sum::<f64>().max(1.0);
+        let start = |(&(workload, duration_ns), index): (&(&'a BlockWorkload, u64), u64)| {
+            let extents = ((EXTENTS as f64 * need(workload) / all_needs) as usize).max(1024);
+            let hand_size = (HAND / workloads.len()).max(2048);
+            Self::new(workload, duration_ns, scramble(scramble(seed) ^ index), (extents, hand_size))
+        };
+        workloads.iter().zip(0..).map(start).collect()
+    }
+
+    fn new(
         workload: &'a BlockWorkload,
         duration_ns: u64,
         seed: u64,
-        streams: usize,
+        (extents, hand_size): (usize, usize),
     ) -> Self {
         let mut decks = Decks::new(workload);
-        let sizers = BlockOp::ALL
-            .map(|op| Sizer::new(workload, op, decks.copies().filter(|(card, _)| card.op == op)));
-        let placer = Placer::new(workload, &mut decks, &sizers, (EXTENTS / streams).max(1024));
+        let placer = Placer::new(workload, &mut decks, extents);
         let timeline = &workload.timeline;
         Self {
             cursor: Cursor {
@@ -68,11 +80,10 @@ impl<'a> StreamSynthesizer<'a> {
                 span: Span::default(),
                 done: 0,
             },
-            hand_size: (HAND / streams).max(2048),
+            hand_size,
             random: Rng::with_seed(seed),
             runs: Runs::new(&decks.cards),
             decks,
-            sizers,
             schedule: Schedule::default(),
             placer,
             turns: Vec::new(),
@@ -123,7 +134,7 @@ impl Iterator for StreamSynthesizer<'_> {
         }
         let (turn, time_ns) = (self.turns.pop()?, self.times_ns.pop()?);
         let (card, random) = (&self.decks.cards[turn.card as usize], &mut self.random);
-        let size = self.sizers[card.op as usize].draw(card, random);
+        let size = card.size.draw(random);
         let offset = self.placer.place(card, size, turn.lag, random);
         let mut request = BlockRequest::new(StreamId::default(), time_ns, card.op, offset, size);
         request.flags = card.flags;

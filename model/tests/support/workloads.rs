@@ -10,8 +10,9 @@ pub(crate) type Requests = Box<dyn Iterator<Item = BlockRequest>>;
 /// Makes so many requests, the same each time.
 pub(crate) type Generator = fn(u64) -> Requests;
 
-pub(crate) const WORKLOADS: [(&str, Generator); 8] = [
+pub(crate) const WORKLOADS: [(&str, Generator); 9] = [
     ("Loop over a fixed set", fixed_loop),
+    ("Strided loop", strided),
     ("Uniform random", uniform),
     ("Zipf", zipf),
     ("16 sequential streams", interleaved),
@@ -50,6 +51,13 @@ pub(crate) fn fixed_loop(requests: u64) -> Requests {
     let length = (requests / 20).max(1);
     generate(requests, move |index, _| {
         (MILLISECOND, BlockOp::Read, index % length * 16 * KIB, 16 * KIB)
+    })
+}
+
+pub(crate) fn strided(requests: u64) -> Requests {
+    let length = (requests * 3 / 10).max(1);
+    generate(requests, move |index, _| {
+        (MILLISECOND, BlockOp::Write, index % length * 64 * KIB, 16 * KIB)
     })
 }
 
