@@ -11,7 +11,7 @@ use crate::{input::Opened, values};
 pub(crate) struct ModelArguments {
     /// The matrix's dimensions, such as size,jump,reuse; or changes, such as +region,-depth
     ///
-    /// The default ones are op, flags, size, jump, reuse, run, lag, alignment, gap and depth. There
+    /// The default ones are op, flags, size, jump, reuse, run, lag, alignment, gap, depth and think. There
     /// are also region and process. The matrix always has op.
     #[arg(long, value_name = "LIST", value_delimiter = ',', allow_hyphen_values = true, value_parser = choice)]
     dimensions: Vec<Choice>,

@@ -20,11 +20,12 @@ const SECOND: u64 = 1_000_000_000;
 /// of steady sequential writes with flushes and discards.
 fn original() -> String {
     let (mut random, mut rows) =
-        (fastrand::Rng::with_seed(1), "time_ns,op,offset,size,flags\n".to_owned());
+        (fastrand::Rng::with_seed(1), "time_ns,op,offset,size,flags,hashes\n".to_owned());
     let (mut time_ns, mut log_end) = (0, 256 << 20);
     while time_ns < 5 * SECOND {
         if random.u8(..10) == 0 {
-            writeln!(rows, "{time_ns},write,{log_end},8192,sync+fua").unwrap();
+            writeln!(rows, "{time_ns},write,{log_end},8192,sync+fua,{}", content(2, &mut random))
+                .unwrap();
             log_end += 8192;
         } else {
             let size =
@@ -39,11 +40,22 @@ fn original() -> String {
         match i % 20 {
             0 => writeln!(rows, "{time_ns},flush,0,0,"),
             1 => writeln!(rows, "{time_ns},discard,{},65536,", i * 65_536),
-            _ => writeln!(rows, "{time_ns},write,{},32768,sync", (i / 20 * 18 + i % 20) * 32_768),
+            _ => writeln!(
+                rows,
+                "{time_ns},write,{},32768,sync,{}",
+                (i / 20 * 18 + i % 20) * 32_768,
+                content(8, &mut random)
+            ),
         }
         .unwrap();
     }
     rows
+}
+
+/// Hashes of which 70% are duplicates.
+fn content(blocks: usize, random: &mut fastrand::Rng) -> String {
+    let hash = |_| format!("0x{:016x} ", if random.u8(..10) < 7 { 5 } else { random.u64(..) });
+    (0..blocks).map(hash).collect()
 }
 
 fn iomold(folder: &Path, arguments: &str) -> Command {
@@ -62,7 +74,7 @@ fn fio_issues_the_models_mix_sizes_and_rate() {
     fs::write(folder.join("db.csv"), original()).unwrap();
     output_of(&mut iomold(folder, "model db.csv -o db.iom --window 1s"));
     output_of(&mut iomold(folder, "export db.iom --to fio -o jobs"));
-    let mut record = iomold(folder, "record -o cast.iom --trace cast.iot --device");
+    let mut record = iomold(folder, "record --content-hash -o cast.iom --trace cast.iot --device");
     output_of(
         record.arg(&device.path).args(["--", "fio", "jobs/disk.fio"]).env("TARGET", &device.path),
     );
@@ -97,5 +109,6 @@ fn fio_issues_the_models_mix_sizes_and_rate() {
     assert!(
         near("/flags/fua", 0.1) && near("/ops/flush/count", 0.1) && near("/ops/discard/count", 0.1)
     );
+    assert!(near("/content/written_duplicate_ratio", 0.04), "{}", cast["content"]);
     assert!(near("/pattern/sequential", 0.1) && distance("miss_ratio") < 0.15);
 }

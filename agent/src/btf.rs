@@ -113,10 +113,14 @@ impl<'a> Btf<'a> {
         Some(btf)
     }
 
-    /// The byte offset of `struct.member`, or of `struct.member.member` and so on.
+    /// The byte offset of `struct.member`, or of `struct.member.member` and so on. With no
+    /// member, it is the struct's size.
     pub(crate) fn offset_of(&self, path: &str) -> Option<u32> {
         let mut names = path.split('.');
         let mut outer = *self.named.get(&(kind::STRUCT, names.next()?.as_bytes()))?;
+        if !path.contains('.') {
+            return Some(outer.word(2));
+        }
         let mut bits: u32 = 0;
         for name in names {
             let (member, offset) = self.member(outer, name, 0)?;
@@ -198,6 +202,7 @@ mod tests {
         // Part of the kernel's interface to programs, and inside an anonymous union.
         assert_eq!(btf.offset_of("perf_event_attr.sample_freq"), Some(16));
         assert_eq!(btf.offset_of("__kernel_itimerspec.it_value.tv_nsec"), Some(24));
+        assert_eq!(btf.offset_of("list_head"), Some(16));
         assert_eq!(btf.offset_of("list_head.absent"), None);
         assert_eq!(btf.value_of("BPF_MAP_TYPE_RINGBUF"), Some(27));
         assert_eq!(btf.tracepoint_arguments("block_split").unwrap(), ["bio", ""]);

@@ -11,12 +11,14 @@ use iomold_trace::{Batch, Setting, Timebase};
 use rustix::event::{PollFd, PollFlags, Timespec, poll};
 
 use crate::{
-    Error,
+    Error, Hashing,
     block::{self, BlockSource, DeviceNumber},
+    btf,
     clock::{self, Clock},
+    content,
     error::During,
     filter, host,
-    probes::{self, Probes},
+    probes::{Plan, Probes, Role},
     ring::{Doorbell, DropLedger, Rings, Shape},
 };
 
@@ -42,6 +44,8 @@ pub struct Options {
     pub buffer_bytes: Option<u64>,
     /// Leave out what this process submits, such as the writes that store its output.
     pub exclude_self: bool,
+    /// Hash the data that is read and written.
+    pub hashing: Option<Hashing>,
 }
 
 /// Attached probes, and the state that turns their records into events.
@@ -64,13 +68,32 @@ pub struct Capture {
 impl Capture {
     /// Attaches the probes. Every request issued after this returns is reported or counted as lost.
     pub fn start(options: &Options) -> Result<Self, Error> {
+        let mut capture = Self::prepare(options)?;
+        (capture.origin_ns, capture.origin_unix_ns) =
+            (capture.clock.now_ns(), clock::unix_now_ns());
+        capture.probes.attach(&[Role::Begins, Role::Ends])?;
+        Ok(capture)
+    }
+
+    /// All but attaching.
+    pub(crate) fn prepare(options: &Options) -> Result<Self, Error> {
         let filter = filter::build(options)?;
         let shape = Shape::new(options.buffer_bytes)?;
-        let layout = probes::kernel_layout(block::HOOKS)?;
+        let types = btf::read()?;
+        let mut plan = Plan::new(&types)?;
+        let layout = plan.add_layout("LAYOUT")?;
+        let mut content_layout = None;
+        if let Some(hashing) = options.hashing {
+            plan.set("HASH_ONE_IN", &hashing.one_in.get());
+            plan.add_hooks(content::HOOKS)?;
+            content_layout = Some(plan.add_layout("CONTENT_LAYOUT")?);
+        }
+        plan.add_hooks(block::HOOKS)?;
         if !host::may_load_probes() {
             return Err(Error::Unprivileged);
         }
-        let mut probes = Probes::load(block::HOOKS, &layout, &filter, &shape)?;
+        let mut probes = Probes::load(plan, &filter, &shape)?;
+        content_layout.map_or(Ok(()), |layout| content::calibrate(&mut probes, &layout))?;
         let rings = Rings::map(&mut probes, &shape)?;
         let doorbell = Doorbell::open(&mut probes)?;
         let drops = DropLedger::open(&mut probes, &shape)?;
@@ -80,15 +103,12 @@ impl Capture {
             filtered_by_submitter: !(options.pids.is_empty() && options.cgroups.is_empty()),
             ..Setting::default()
         };
-        let mut block = BlockSource::new(&layout, setting, shape.cpus());
+        let mut block = BlockSource::new(&layout, setting, shape.cpus(), options.hashing);
         // A device that was asked for is in the model even if it stays idle.
         for device in &filter.devices.values[..filter.devices.len as usize] {
             block.introduce(DeviceNumber(*device as u32));
         }
 
-        let clock = Clock::new();
-        let (origin_ns, origin_unix_ns) = (clock.now_ns(), clock::unix_now_ns());
-        probes.attach()?;
         Ok(Self {
             probes,
             rings,
@@ -96,9 +116,9 @@ impl Capture {
             drops,
             block,
             batch: Batch::default(),
-            clock,
-            origin_ns,
-            origin_unix_ns,
+            clock: Clock::new(),
+            origin_ns: 0,
+            origin_unix_ns: None,
             read_until_ns: 0,
             end_ns: u64::MAX,
             next_upkeep_ns: UPKEEP_INTERVAL_NS,
@@ -160,7 +180,7 @@ impl Capture {
 
     /// Detaches the probes and hands over the rest. The last batch's `until_ns` is the capture's end.
     pub fn finish(mut self, mut sink: impl FnMut(&mut Batch)) -> Result<(), Error> {
-        self.probes.stop_new_work()?;
+        self.probes.detach(Role::Begins);
         self.end_ns = self.now_ns();
         loop {
             std::thread::sleep(Duration::from_nanos(4 * SETTLING_NS));

@@ -2,9 +2,10 @@
 
 use std::fmt::Write;
 
+use iomold_ebpf::layout::Layout;
 use iomold_trace::Device;
 
-use crate::{Capture, Error, Options, block, btf, host, probes};
+use crate::{Capture, Error, Options, block, btf, host, probes::Plan};
 
 /// One thing that was checked.
 #[derive(Clone, Debug)]
@@ -33,8 +34,12 @@ pub enum Verdict {
 pub fn examine() -> Vec<Finding> {
     let host = host::describe();
     let kernel = format!("Linux {} on {}", host.kernel, host.architecture);
-    let types = probes::kernel_layout(block::HOOKS)
-        .map(|_| format!("{} has all that the probes read", btf::PATH));
+    let types = btf::read().and_then(|types| {
+        let mut plan = Plan::new(&types)?;
+        plan.add_hooks(block::HOOKS)?;
+        plan.add_layout::<Layout>("LAYOUT")?;
+        Ok(format!("{} has all that the block probes read", btf::PATH))
+    });
     let privilege =
         host::may_load_probes().then(|| "may load probes".to_owned()).ok_or(Error::Unprivileged);
     let block = if types.is_ok() && privilege.is_ok() {
@@ -67,6 +72,14 @@ pub fn examine() -> Vec<Finding> {
             }
         },
     ];
+    if findings.iter().all(|finding| finding.verdict != Verdict::Broken) {
+        // This loads and calibrates the probes, but attaches none that would read content.
+        let options = Options { hashing: Some(<_>::default()), ..Options::default() };
+        findings.push(optional(
+            "--content-hash",
+            Capture::prepare(&options).map(|_| "the probes load and calibrate".to_owned()),
+        ));
+    }
     findings.extend(block::present_devices().iter().map(device));
     findings
 }
@@ -88,6 +101,12 @@ fn required(subject: &str, outcome: Result<String, Error>) -> Finding {
             finding(subject, Verdict::Broken, detail)
         }
     }
+}
+
+fn optional(subject: &str, outcome: Result<String, Error>) -> Finding {
+    let found = required(subject, outcome);
+    let verdict = if found.verdict == Verdict::Good { Verdict::Good } else { Verdict::Limited };
+    Finding { verdict, ..found }
 }
 
 fn device(device: &Device) -> Finding {

@@ -18,7 +18,8 @@ pub(crate) fn build(options: &Options) -> Result<Filter, Error> {
         devices: choice("devices", devices)?,
         pids: choice("processes", options.pids.iter().map(|pid| process(*pid)))?,
         cgroups: choice("cgroups", options.cgroups.iter().map(|path| cgroup(path)))?,
-        agent: options.exclude_self.then(this_process).flatten().unwrap_or_else(Zeroable::zeroed),
+        agent: this_process().unwrap_or_else(Zeroable::zeroed),
+        marks_agent: options.exclude_self.into(),
     })
 }
 

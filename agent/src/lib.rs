@@ -2,8 +2,10 @@
 
 mod block;
 mod btf;
+mod calls;
 mod capture;
 mod clock;
+mod content;
 mod doctor;
 mod error;
 mod filter;
@@ -12,5 +14,6 @@ mod probes;
 mod ring;
 
 pub use capture::{Capture, Options};
+pub use content::Hashing;
 pub use doctor::{Finding, Verdict, examine};
 pub use error::Error;

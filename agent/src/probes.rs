@@ -5,18 +5,13 @@ use std::os::fd::{AsFd, AsRawFd};
 use aya::{
     Ebpf, EbpfLoader,
     maps::Map,
-    programs::{BtfTracePoint, tp_btf::BtfTracePointLinkId},
+    programs::{Program, ProgramError},
 };
 use aya_log::EbpfLogger;
-use bytemuck::bytes_of;
-use iomold_ebpf::{filter::Filter, layout::Layout};
+use bytemuck::{Pod, bytes_of};
+use iomold_ebpf::{filter::Filter, layout::Resolve};
 
-use crate::{
-    Error,
-    btf::{self, Btf},
-    error::During,
-    ring::Shape,
-};
+use crate::{Error, btf::Btf, error::During, ring::Shape};
 
 static OBJECT: &[u8] =
     aya::include_bytes_aligned!(concat!(env!("CARGO_MANIFEST_DIR"), "/../ebpf/probes.o"));
@@ -24,69 +19,153 @@ static OBJECT: &[u8] =
 /// Bios that a process or cgroup filter can follow at once.
 const FOLLOWED_BIOS: u32 = 1 << 17;
 
-/// A tracepoint, and the program of the same name.
-#[derive(Debug)]
+/// A tracepoint, and the program that runs on it.
+#[derive(Clone, Copy, Debug)]
 pub(crate) struct Hook {
-    pub(crate) name: &'static str,
-    /// The structs that its arguments must point to; "" for a number.
-    pub(crate) arguments: &'static [&'static str],
-    /// It reports new work, not the end of old, and so is the first to be detached.
-    pub(crate) begins_work: bool,
+    name: &'static str,
+    program: &'static str,
+    kind: Kind,
+    role: Role,
 }
 
-/// Checks that the kernel has what `hooks` need, and finds where it keeps it.
-pub(crate) fn kernel_layout(hooks: &[Hook]) -> Result<Layout, Error> {
-    let bytes = btf::read()?;
-    let btf = Btf::parse(&bytes)?;
-    let lacks = |missing: String| Error::KernelLacks { missing };
-    for Hook { name, arguments, .. } in hooks {
-        if !btf.tracepoint_arguments(name).is_some_and(|found| found.starts_with(arguments)) {
-            return Err(lacks(format!("tracepoint {name} that takes a {}", arguments[0])));
-        }
+#[derive(Clone, Copy, Debug)]
+enum Kind {
+    /// With the structs that its arguments must point to; "" for a number.
+    Btf(&'static [&'static str]),
+    Raw,
+}
+
+/// When a hook is attached and detached.
+#[derive(Clone, Copy, Debug, PartialEq, Eq)]
+pub(crate) enum Role {
+    /// It reports new work, and so is the first to be detached.
+    Begins,
+    /// It reports the end of work.
+    Ends,
+    /// It is attached only for a moment, before the others.
+    Calibrates,
+}
+
+impl Hook {
+    pub(crate) const fn btf(
+        name: &'static str,
+        arguments: &'static [&'static str],
+        role: Role,
+    ) -> Self {
+        Self { name, program: name, kind: Kind::Btf(arguments), role }
     }
-    Layout::resolve(
-        |path| btf.offset_of(path).ok_or_else(|| lacks(format!("struct member {path}"))),
-        |name| btf.value_of(name).ok_or_else(|| lacks(format!("constant {name}"))),
-    )
+
+    pub(crate) const fn raw(name: &'static str, role: Role) -> Self {
+        Self { name, program: name, kind: Kind::Raw, role }
+    }
+
+    /// For a program that is not named after its tracepoint.
+    pub(crate) const fn run_by(self, program: &'static str) -> Self {
+        Self { program, ..self }
+    }
+}
+
+/// Which probes to load, and what to tell them of the running kernel.
+pub(crate) struct Plan<'a> {
+    btf: Btf<'a>,
+    /// In the order of attaching.
+    hooks: Vec<Hook>,
+    settings: Vec<(&'static str, Vec<u8>)>,
+    map_sizes: Vec<(&'static str, u32)>,
+}
+
+impl<'a> Plan<'a> {
+    pub(crate) fn new(btf: &'a [u8]) -> Result<Self, Error> {
+        Ok(Self {
+            btf: Btf::parse(btf)?,
+            hooks: Vec::new(),
+            settings: Vec::new(),
+            map_sizes: Vec::new(),
+        })
+    }
+
+    /// Fails unless the kernel has them all.
+    pub(crate) fn add_hooks(&mut self, hooks: &[Hook]) -> Result<(), Error> {
+        for Hook { name, kind, .. } in hooks {
+            let arguments = if let Kind::Btf(arguments) = kind { *arguments } else { &[] };
+            if !self
+                .btf
+                .tracepoint_arguments(name)
+                .is_some_and(|found| found.starts_with(arguments))
+            {
+                return Err(Error::KernelLacks {
+                    missing: format!("tracepoint {name} of the expected form"),
+                });
+            }
+        }
+        self.hooks.extend(hooks);
+        Ok(())
+    }
+
+    /// Finds where the kernel keeps what the setting `name` describes.
+    pub(crate) fn add_layout<L: Resolve>(&mut self, name: &'static str) -> Result<L, Error> {
+        let lacks = |missing: String| Error::KernelLacks { missing };
+        let offset_of = |paths: &str| paths.split('|').find_map(|path| self.btf.offset_of(path));
+        let layout = L::resolve(
+            |path| offset_of(path).ok_or_else(|| lacks(format!("struct member {path}"))),
+            |name| self.btf.value_of(name).ok_or_else(|| lacks(format!("constant {name}"))),
+        )?;
+        self.set(name, &layout);
+        Ok(layout)
+    }
+
+    pub(crate) fn set(&mut self, name: &'static str, value: &impl Pod) {
+        self.settings.push((name, bytes_of(value).to_vec()));
+    }
+
+    /// The object gives such maps one entry.
+    pub(crate) fn size_map(&mut self, name: &'static str, entries: u32) {
+        self.map_sizes.push((name, entries));
+    }
 }
 
 /// The loaded object. Nothing is pinned, so the kernel drops it all when this process ends.
 pub(crate) struct Probes {
     object: Ebpf,
-    hooks: &'static [Hook],
-    links: Vec<(&'static Hook, BtfTracePointLinkId)>,
+    hooks: Vec<Hook>,
+    links: Vec<(Role, Box<dyn Send>)>,
     logger: EbpfLogger<&'static dyn log::Log>,
 }
 
 impl Probes {
-    pub(crate) fn load(
-        hooks: &'static [Hook],
-        layout: &Layout,
-        filter: &Filter,
-        rings: &Shape,
-    ) -> Result<Self, Error> {
-        let follows_bios = filter.pids.len + filter.cgroups.len > 0;
-        let log_level = log::max_level() as u8;
-        let mut object = EbpfLoader::new()
-            .btf(None)
-            .override_global("LAYOUT", bytes_of(layout), true)
-            .override_global("FILTER", bytes_of(filter), true)
-            .override_global("NEEDS_BARRIER", &u32::from(!cfg!(target_arch = "x86_64")), true)
-            .override_global(aya_log::LEVEL, &log_level, true)
-            .map_max_entries("CURSORS", rings.cpus() as u32)
-            .map_max_entries("SLOTS", rings.total_slots())
-            .map_max_entries("FOLLOWED", if follows_bios { FOLLOWED_BIOS } else { 1 })
-            .load(OBJECT)
-            .during("create the probes' maps")?;
+    pub(crate) fn load(mut plan: Plan<'_>, filter: &Filter, rings: &Shape) -> Result<Self, Error> {
+        let is_x86 = cfg!(target_arch = "x86_64");
+        plan.set("FILTER", filter);
+        plan.set("NEEDS_BARRIER", &u32::from(!is_x86));
+        plan.set("NATIVE_MODE", &if is_x86 { 0x10_u8 } else { 0 });
+        plan.set(aya_log::LEVEL, &(log::max_level() as u8));
+        plan.size_map("CURSORS", rings.cpus() as u32);
+        plan.size_map("SLOTS", rings.total_slots());
+        if filter.pids.len + filter.cgroups.len > 0 {
+            plan.size_map("FOLLOWED", FOLLOWED_BIOS);
+        }
+        let Plan { hooks, settings, map_sizes, .. } = plan;
+        let mut loader = EbpfLoader::new();
+        loader.btf(None);
+        for (name, value) in &settings {
+            loader.override_global(name, &value[..], true);
+        }
+        for (name, entries) in map_sizes {
+            loader.map_max_entries(name, entries);
+        }
+        let mut object = loader.load(OBJECT).during("create the probes' maps")?;
         let logger = EbpfLogger::init(&mut object).during("open the probes' log")?;
 
-        let mut probes = Self { object, hooks, links: Vec::new(), logger };
         let kernel_types = aya::Btf::from_sys_fs().during("read the kernel's types")?;
-        for hook in hooks {
-            let loaded = probes.program(hook)?.load(hook.name, &kernel_types);
-            loaded.during(format!("load the probe {}", hook.name))?;
+        for hook in &hooks {
+            let loaded = match object.program_mut(hook.program) {
+                Some(Program::BtfTracePoint(program)) => program.load(hook.name, &kernel_types),
+                Some(Program::RawTracePoint(program)) => program.load(),
+                _ => Err(ProgramError::UnexpectedProgramType),
+            };
+            loaded.during(format!("load the probe {}", hook.program))?;
         }
-        Ok(probes)
+        Ok(Self { object, hooks, links: Vec::new(), logger })
     }
 
     pub(crate) fn take_map(&mut self, name: &str) -> Result<Map, Error> {
@@ -96,22 +175,30 @@ impl Probes {
             .during(format!("find the map {name}"))
     }
 
-    pub(crate) fn attach(&mut self) -> Result<(), Error> {
-        for hook in self.hooks {
-            let link =
-                self.program(hook)?.attach().during(format!("attach the probe {}", hook.name))?;
-            self.links.push((hook, link));
+    pub(crate) fn attach(&mut self, roles: &[Role]) -> Result<(), Error> {
+        fn boxed(link: impl Send + 'static) -> Box<dyn Send> {
+            Box::new(link)
+        }
+        for hook in self.hooks.iter().filter(|hook| roles.contains(&hook.role)) {
+            let link = match self.object.program_mut(hook.program) {
+                Some(Program::BtfTracePoint(program)) => {
+                    program.attach().and_then(|id| program.take_link(id)).map(boxed)
+                }
+                Some(Program::RawTracePoint(program)) => {
+                    program.attach(hook.name).and_then(|id| program.take_link(id)).map(boxed)
+                }
+                _ => Err(ProgramError::UnexpectedProgramType),
+            };
+            self.links
+                .push((hook.role, link.during(format!("attach the probe {}", hook.program))?));
         }
         Ok(())
     }
 
-    /// Leaves attached only the probes that see work end.
-    pub(crate) fn stop_new_work(&mut self) -> Result<(), Error> {
-        let links: Vec<_> = self.links.extract_if(.., |(hook, _)| hook.begins_work).collect();
-        for (hook, link) in links.into_iter().rev() {
-            self.program(hook)?.detach(link).during(format!("detach the probe {}", hook.name))?;
-        }
-        Ok(())
+    /// In the reverse order of attaching.
+    pub(crate) fn detach(&mut self, role: Role) {
+        let links: Vec<_> = self.links.extract_if(.., |(other, _)| *other == role).collect();
+        links.into_iter().rev().for_each(drop);
     }
 
     /// Passes on what the probes have logged.
@@ -122,17 +209,11 @@ impl Probes {
     /// How often the kernel has skipped a probe that was already running on the same CPU.
     pub(crate) fn skipped_runs(&self) -> u64 {
         let skipped = |hook: &Hook| {
-            let descriptor = self.object.program(hook.name)?.fd().ok()?.as_fd().as_raw_fd();
+            let descriptor = self.object.program(hook.program)?.fd().ok()?.as_fd().as_raw_fd();
             let info = std::fs::read_to_string(format!("/proc/self/fdinfo/{descriptor}")).ok()?;
             info.lines()
                 .find_map(|line| line.strip_prefix("recursion_misses:")?.trim().parse::<u64>().ok())
         };
         self.hooks.iter().filter_map(skipped).sum()
-    }
-
-    fn program(&mut self, hook: &Hook) -> Result<&mut BtfTracePoint, Error> {
-        let program =
-            self.object.program_mut(hook.name).and_then(|program| program.try_into().ok());
-        program.ok_or("the object lacks it").during(format!("find the probe {}", hook.name))
     }
 }

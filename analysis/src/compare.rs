@@ -11,8 +11,8 @@ use serde::Serialize;
 use crate::{table::table, units::printable};
 
 /// Measures besides the dimensions.
-const MEASURES: [&str; 7] =
-    ["joint", "miss_ratio", "working_set", "requests", "bytes", "duration", "load"];
+const MEASURES: [&str; 8] =
+    ["joint", "miss_ratio", "working_set", "requests", "bytes", "duration", "load", "duplicates"];
 const CACHE_SIZES: i32 = 20;
 
 /// The distances between two models. It displays as text for people and serialises for programs.
@@ -78,7 +78,8 @@ fn distances(streams: [&StreamModel; 2], durations_ns: [u64; 2]) -> Vec<(&'stati
     let mut axes = BlockWorkload::common_axes(&[&a, &b]);
     // A source that knows no value at all along a dimension says nothing about it.
     let knows = |workload: &BlockWorkload, dimension: Dimension| {
-        let may_be_unknown = matches!(dimension, Dimension::Depth | Dimension::Process);
+        let may_be_unknown =
+            matches!(dimension, Dimension::Depth | Dimension::Think | Dimension::Process);
         !may_be_unknown || workload.cells().any(|(cell, _)| cell.bucket(dimension) > 0)
     };
     axes.retain(|axis| knows(&a, axis.dimension) && knows(&b, axis.dimension));
@@ -103,6 +104,10 @@ fn distances(streams: [&StreamModel; 2], durations_ns: [u64; 2]) -> Vec<(&'stati
         Some(relative(a.total().bytes, b.total().bytes)),
         Some(relative(durations_ns[0], durations_ns[1])),
         Some(load([&a, &b], durations_ns)),
+        a.content
+            .as_ref()
+            .zip(b.content.as_ref())
+            .map(|(a, b)| (a.duplicate_ratio() - b.duplicate_ratio()).abs()),
     ];
     let others = MEASURES.into_iter().zip(others).filter_map(|(name, found)| Some((name, found?)));
     axes.iter().map(|axis| along(axis.dimension)).chain(others).collect()

@@ -42,8 +42,23 @@ pub struct Queued {
     pub device: u32,
     /// See the module's text.
     pub medium: u16,
-    /// Not zero if the device takes bios directly, so that no [`Issued`] will follow.
-    pub bio_based: u16,
+    /// [`BIO_BASED`], and what the thread was doing: one of [`doing`], or a call's number.
+    pub context: u16,
+}
+
+/// The device takes bios directly, so that no [`Issued`] will follow.
+pub const BIO_BASED: u16 = 1 << 15;
+
+/// What a thread can be doing besides a system call.
+pub mod doing {
+    /// Not known. Calls have lower numbers.
+    pub const UNKNOWN: u16 = 0x7000;
+    /// A worker's cleaning of dirty pages.
+    pub const WRITEBACK: u16 = 0x7001;
+    /// A worker's writing of XFS's log.
+    pub const JOURNAL: u16 = 0x7002;
+    /// A thread of `io_uring`'s own.
+    pub const ASYNC_WORK: u16 = 0x7003;
 }
 
 /// The front of a queued bio was cut off into a new one.

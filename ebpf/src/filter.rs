@@ -40,6 +40,8 @@ pub struct Filter {
     pub pids: Choice,
     /// Version 2 cgroup ids.
     pub cgroups: Choice,
-    /// The agent, if what it submits is to be marked as its own.
+    /// The agent.
     pub agent: Process,
+    /// Not zero if what it submits is to be marked as its own.
+    pub marks_agent: u64,
 }

@@ -6,25 +6,36 @@
 
 use bytemuck::{Pod, Zeroable};
 
+/// Byte offsets of struct members, and values of enum constants.
+pub trait Resolve: Pod {
+    /// Fills in every field, given ways to look up a path and a constant. A path is
+    /// `struct.member`, or `struct` for its size, or several such between `|` if kernels differ.
+    fn resolve<E>(
+        offset_of: impl Fn(&'static str) -> Result<u32, E>,
+        value_of: impl Fn(&'static str) -> Result<u32, E>,
+    ) -> Result<Self, E>;
+}
+
 macro_rules! layout {
     (
+        $(#[$doc:meta])* $layout:ident
         offsets { $($field:ident: $path:literal,)* }
         constants { $($constant:ident: $name:literal,)* }
     ) => {
-        /// Byte offsets of struct members, and values of enum constants.
+        $(#[$doc])*
         #[repr(C)]
         #[derive(Clone, Copy, Debug, Pod, Zeroable)]
-        pub struct Layout {
+        pub struct $layout {
             $(#[doc = concat!("The offset of `", $path, "`.")] pub $field: u32,)*
             $(#[doc = concat!("The value of `", $name, "`.")] pub $constant: u32,)*
         }
 
-        impl Layout {
-            /// Fills in every field, given ways to look up a `struct.member` path and a constant.
-            pub fn resolve<E>(
+        impl Resolve for $layout {
+            fn resolve<E>(
                 offset_of: impl Fn(&'static str) -> Result<u32, E>,
                 value_of: impl Fn(&'static str) -> Result<u32, E>,
             ) -> Result<Self, E> {
+                let _ = &value_of;
                 Ok(Self { $($field: offset_of($path)?,)* $($constant: value_of($name)?,)* })
             }
         }
@@ -32,6 +43,8 @@ macro_rules! layout {
 }
 
 layout! {
+    /// What every capture needs.
+    Layout
     offsets {
         request_queue: "request.q",
         request_hardware_queue: "request.mq_hctx",
@@ -72,6 +85,11 @@ layout! {
         task_leader: "task_struct.group_leader",
         task_name: "task_struct.comm",
         task_cgroups: "task_struct.cgroups",
+        task_thread: "task_struct.worker_private|task_struct.set_child_tid",
+        thread_data: "kthread.data",
+        worker_description: "worker.desc",
+        registers_call: "pt_regs.orig_ax|pt_regs.syscallno",
+        registers_mode: "pt_regs.cs|pt_regs.pstate",
         cgroups_unified: "css_set.dfl_cgrp",
         cgroup_node: "cgroup.kn",
         cgroup_level: "cgroup.level",
@@ -99,4 +117,20 @@ layout! {
         preflush_bit: "__REQ_PREFLUSH",
         readahead_bit: "__REQ_RAHEAD",
     }
+}
+
+layout! {
+    /// What hashing the content of block requests needs.
+    ContentLayout
+    offsets {
+        bio_vectors: "bio.bi_io_vec",
+        bio_index: "bio.bi_iter.bi_idx",
+        bio_done: "bio.bi_iter.bi_bvec_done",
+        vector_size: "bio_vec",
+        vector_page: "bio_vec.bv_page",
+        vector_bytes: "bio_vec.bv_len",
+        vector_offset: "bio_vec.bv_offset",
+        page_size: "page",
+    }
+    constants {}
 }

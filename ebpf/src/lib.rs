@@ -6,6 +6,7 @@
 #![no_std]
 
 pub mod block;
+pub mod content;
 pub mod filter;
 pub mod layout;
 pub mod ring;

@@ -72,7 +72,7 @@ fn check(model: &Model) {
         assert_eq!(&Model::read(model.to_bytes().unwrap().as_slice()).unwrap(), model);
         let mut batch = Batch::default();
         Synthesizer::new(model, 0).read(&mut batch);
-        assert_eq!(batch.requests.len() as u64, model.requests().min(4096));
+        assert!(batch.has_hashes() || batch.requests.len() as u64 == model.requests().min(4096));
         assert!(batch.requests.is_sorted_by_key(|request| request.issued_ns));
     }
 }

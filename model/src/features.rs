@@ -95,6 +95,9 @@ dimensions! {
     Gap,
     /// Requests in flight, itself included.
     Depth,
+    /// Nanoseconds from the completion that it waited for to its submission. No value if it waited
+    /// for none.
+    Think,
     /// Its offset.
     Region,
     /// The [`process_code`] of its submitter's name.
@@ -209,6 +212,18 @@ impl Feature for Depth {
 
     fn measure(request: &BlockRequest, _: &Seen) -> Option<u64> {
         request.in_flight.map(|depth| depth.get().into())
+    }
+}
+
+struct Think;
+
+impl Feature for Think {
+    const NAME: &str = "think";
+    const UNIT: Unit = Unit::Nanoseconds;
+    const BUCKETS: &Buckets = Gap::BUCKETS;
+
+    fn measure(request: &BlockRequest, _: &Seen) -> Option<u64> {
+        request.wait.map(|wait| wait.think_ns)
     }
 }
 

@@ -7,6 +7,7 @@
 mod apportion;
 mod buckets;
 mod build;
+mod content;
 mod distribution;
 mod edit;
 mod features;
@@ -23,6 +24,7 @@ mod timeline;
 
 pub use buckets::Buckets;
 pub use build::Builder;
+pub use content::Content;
 pub use distribution::Distribution;
 pub use edit::{Consolidation, EditError, Scaling};
 pub use features::{Dimension, Unit, process_code};

@@ -5,9 +5,9 @@ use std::{
     ops::{AddAssign, Range, RangeInclusive},
 };
 
-use iomold_trace::{BlockOp, Flags, Setting};
+use iomold_trace::{BlockOp, Cause, Flags, Setting};
 
-use crate::{Axis, Cell, Dimension, Distribution, Matrix, Timeline, apportion::Apportion};
+use crate::{Axis, Cell, Content, Dimension, Distribution, Matrix, Timeline, apportion::Apportion};
 
 /// The streams of one stretch of time.
 #[derive(Clone, Debug, PartialEq)]
@@ -106,6 +106,10 @@ pub struct BlockWorkload {
     pub locality: Option<Locality>,
     /// The busiest, most requests first.
     pub processes: Vec<Process>,
+    /// Absent if no block was hashed.
+    pub content: Option<Content>,
+    /// Requests by their cause, where that is known.
+    pub causes: BTreeMap<Cause, u64>,
 }
 
 impl BlockWorkload {

@@ -6,6 +6,10 @@ use iomold_trace::BlockOp;
 
 use crate::{Load, apportion::Apportion};
 
+/// A span's cycles are whole multiples of this, up to a limit.
+pub(crate) const CYCLE_UNIT_NS: u64 = 1 << 20;
+pub(crate) const MAX_CYCLES_NS: u64 = 1 << 62;
+
 /// Exact counts over time.
 #[derive(Clone, Debug, PartialEq, Eq)]
 #[non_exhaustive]
@@ -37,6 +41,8 @@ pub struct Span {
     pub phase: u16,
     pub(crate) windows: usize,
     pub(crate) loads: [Load; BlockOp::ALL.len()],
+    /// Of the requests that waited for another: their think times, queue times and latencies.
+    pub(crate) cycles_ns: u64,
 }
 
 impl Span {
@@ -53,6 +59,10 @@ impl Span {
     /// Takes out so many requests, of each operation in proportion.
     fn take(&mut self, requests: u64) -> Self {
         let (mut taken, mut shares) = (Self::default(), Apportion::new(requests, self.requests()));
+        taken.cycles_ns =
+            Apportion::new(self.cycles_ns, self.requests()).part(requests).min(self.cycles_ns);
+        taken.cycles_ns -= taken.cycles_ns % CYCLE_UNIT_NS;
+        self.cycles_ns -= taken.cycles_ns;
         for (load, taken) in self.loads.iter_mut().zip(&mut taken.loads) {
             *taken = load.take(shares.part(load.count));
         }
@@ -60,6 +70,7 @@ impl Span {
     }
 
     pub(crate) fn add(&mut self, other: &Self) {
+        self.cycles_ns = (self.cycles_ns + other.cycles_ns).min(MAX_CYCLES_NS);
         self.loads.iter_mut().zip(other.loads).for_each(|(total, load)| *total += load);
     }
 }
@@ -94,6 +105,22 @@ impl Timeline {
         self.spans
             .iter()
             .scan(&self.windows[..], |rest, span| Some((span, rest.split_off(..span.windows)?)))
+    }
+
+    /// The mean number of closed loops at work in the spans of one phase, or of all: requests that
+    /// each wait for another, think, and are then waited for. It comes from Little's law.
+    pub fn concurrency(&self, phase: Option<u16>, duration_ns: u64) -> f64 {
+        let (mut cycles_ns, mut busy_ns) = (0.0, 0.0);
+        for (span, windows) in
+            self.spans().filter(|(span, _)| phase.is_none_or(|phase| phase == span.phase))
+        {
+            let length_ns = |window: &Window| {
+                duration_ns.saturating_sub(window.index * self.window_ns).min(self.window_ns)
+            };
+            cycles_ns += span.cycles_ns as f64;
+            busy_ns += windows.iter().map(|window| length_ns(window) as f64).sum::<f64>();
+        }
+        cycles_ns / busy_ns.max(1.0)
     }
 
     /// Adds a span at the end. What falls in the last window so far goes to that window's span.

@@ -77,6 +77,7 @@ fn a_request_lands_in_the_cell_that_describes_it() {
             (Dimension::Alignment, Some(65_536..=1_048_575)),
             (Dimension::Gap, Some(4000..=7999)),
             (Dimension::Depth, Some(4..=7)),
+            (Dimension::Think, None),
         ]
     );
 }

@@ -111,7 +111,7 @@ proptest! {
     #[test]
     fn any_model_gives_its_exact_counts_in_order_and_in_range(
         steps in vec((0..40u32, 0..6usize, 0..64u8, prop_oneof![0..64u64, 0..1u64 << 53], 0..18u32), 1..300),
-        dimensions in subsequence(Dimension::all().collect::<Vec<_>>(), 0..12),
+        dimensions in subsequence(Dimension::all().collect::<Vec<_>>(), 0..13),
         seed: u64,
     ) {
         let mut time_ns = 0;

@@ -1,6 +1,6 @@
-use std::{path::PathBuf, time::Duration};
+use std::{num::NonZero, path::PathBuf, time::Duration};
 
-use iomold_agent::Options;
+use iomold_agent::{Hashing, Options};
 
 #[derive(clap::Args)]
 #[command(next_help_heading = "Capture")]
@@ -25,6 +25,14 @@ pub(crate) struct CaptureArguments {
     #[arg(long, value_name = "PATH")]
     cgroup: Vec<PathBuf>,
 
+    /// Hash every 4 KiB that is read or written, to measure duplicates. No content leaves the kernel
+    #[arg(long)]
+    content_hash: bool,
+
+    /// Hash only one in so many 16 KiB pieces, chosen by address
+    #[arg(long, value_name = "N", default_value = "1", requires = "content_hash")]
+    hash_one_in: NonZero<u32>,
+
     /// Kernel buffer for each CPU [default: 16MiB divided among the CPUs, at least 1MiB each]
     #[arg(long, value_name = "SIZE", value_parser = crate::values::size)]
     buffer_size: Option<u64>,
@@ -43,6 +51,9 @@ impl CaptureArguments {
         options.cgroups.clone_from(&self.cgroup);
         options.buffer_bytes = self.buffer_size;
         options.exclude_self = true;
+        let mut hashing = Hashing::default();
+        hashing.one_in = self.hash_one_in;
+        options.hashing = self.content_hash.then_some(hashing);
         options
     }
 }

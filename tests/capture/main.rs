@@ -6,9 +6,11 @@
 #![expect(clippy::unwrap_used, reason = "a test's helpers fail by panicking too")]
 
 mod commands;
+mod content;
 mod drivers;
 mod file_systems;
 mod filters;
+mod hints;
 mod loss;
 mod requests;
 mod support;

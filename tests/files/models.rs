@@ -85,7 +85,7 @@ fn the_users_choices_shape_the_model() {
         stream(&folder, "t.csv --dimensions size,gap --buckets region=1MiB --window 100ms");
     assert_eq!(chosen["dimensions"], json!(["op", "size", "gap", "region"]));
     assert_eq!(chosen["peak"]["duration_ns"].as_u64().map(|ns| ns <= 100_000_000), Some(true));
-    let edited = stream(&folder, "t.csv --dimensions -depth,-run,-lag,-alignment,+process");
+    let edited = stream(&folder, "t.csv --dimensions -depth,-think,-run,-lag,-alignment,+process");
     assert_eq!(
         edited["dimensions"],
         json!(["op", "flags", "size", "jump", "reuse", "gap", "process"])

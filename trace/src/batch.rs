@@ -2,6 +2,13 @@
 
 use crate::{BlockRequest, LateCompletion, Setting};
 
+/// In place of the hash of a block that was not hashed.
+pub const UNKNOWN_CONTENT: u64 = 0;
+/// The hash of a block of zeros, whatever the source: the start of its MD5.
+pub const ZERO_CONTENT: u64 = 0x620f_0b67_a91f_7f74;
+/// The most hashes of one request.
+pub const MAX_HASHES: usize = 16_384;
+
 /// How a source's times count.
 #[derive(Clone, Copy, Debug, Default, PartialEq, Eq)]
 pub struct Timebase {
@@ -105,11 +112,17 @@ impl Batch {
         self.requests.push(request);
     }
 
-    /// The content of one of this batch's requests: a hash for each 4 KiB, or none if unknown.
+    /// The content of one of this batch's requests: a hash for each 4 KiB from its first multiple of
+    /// that on, or none if unknown.
     #[inline]
     pub fn hashes_of(&self, request: &BlockRequest) -> &[u64] {
         let (first, count) = (request.hashes.0 as usize, request.hashes.1 as usize);
         self.hashes.get(first..first + count).unwrap_or_default()
+    }
+
+    /// Whether any of its requests has hashes.
+    pub fn has_hashes(&self) -> bool {
+        !self.hashes.is_empty()
     }
 
     pub(crate) fn hash_count(&self) -> usize {

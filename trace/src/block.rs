@@ -2,7 +2,7 @@
 
 use std::{borrow::Cow, fmt, num::NonZero};
 
-use crate::StreamId;
+use crate::{Cause, StreamId, Wait};
 
 /// What a request asks of the device. The numbers are those stored in files.
 #[derive(Clone, Copy, Debug, PartialEq, Eq, PartialOrd, Ord, Hash)]
@@ -145,6 +145,10 @@ pub struct BlockRequest {
     pub in_flight: Option<NonZero<u32>>,
     /// Who asked for it.
     pub submitter: Submitter,
+    /// The earlier request that it waited for.
+    pub wait: Option<Wait>,
+    /// Why it was made.
+    pub cause: Option<Cause>,
     /// The first of its hashes in its batch, and their number.
     pub(crate) hashes: (u32, u32),
 }
@@ -164,8 +168,15 @@ impl BlockRequest {
             error: None,
             in_flight: None,
             submitter: Submitter::default(),
+            wait: None,
+            cause: None,
             hashes: (0, 0),
         }
+    }
+
+    /// Whether all writes that have completed must be on stable media before it completes.
+    pub fn is_barrier(&self) -> bool {
+        self.op == BlockOp::Flush || self.flags.contains(Flags::PREFLUSH)
     }
 }
 

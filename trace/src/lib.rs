@@ -3,15 +3,21 @@
 mod atomic_file;
 mod batch;
 mod block;
+mod file;
 mod formats;
+mod hints;
 mod read;
 mod text;
 mod write;
 
 pub use atomic_file::AtomicFile;
-pub use batch::{Batch, Loss, Stream, StreamId, Timebase};
+pub use batch::{
+    Batch, Loss, MAX_HASHES, Stream, StreamId, Timebase, UNKNOWN_CONTENT, ZERO_CONTENT,
+};
 pub use block::{BlockOp, BlockRequest, Flags, LateCompletion, ProcessName, Submitter};
+pub use file::FileOp;
 pub use formats::{ColumnMap, Format, OpMap};
+pub use hints::{Cause, Wait, Waits};
 pub use iomold_proto::{
     MAX_STREAMS,
     v1::{Device, FileSystem, Host, Setting},

@@ -9,12 +9,13 @@ mod streams;
 use std::num::NonZero;
 
 use iomold_ebpf::{
-    block::{Completed, Issued, Queued, Split, Task},
+    block::{BIO_BASED, Completed, Issued, Queued, Split, Task, doing},
+    content::Hashed,
     layout::Layout,
     ring::{Drops, Record},
 };
 use iomold_trace::{
-    Batch, BlockOp, BlockRequest, Flags, Loss, ProcessName, Setting, StreamId, Submitter,
+    Batch, BlockOp, BlockRequest, Cause, Flags, Loss, ProcessName, Setting, StreamId, Submitter,
 };
 
 pub(crate) use self::device::{DeviceNumber, present_devices};
@@ -24,15 +25,20 @@ use self::{
     reorder::{Identity, Reorder},
     streams::Streams,
 };
-use crate::{probes::Hook, ring::Entry};
+use crate::{
+    Hashing, calls,
+    content::Hashes,
+    probes::{Hook, Role},
+    ring::Entry,
+};
 
 /// In the order of attaching: no request is seen to start whose end or origin would be missed.
 pub(crate) const HOOKS: &[Hook] = &[
-    Hook { name: "block_rq_complete", arguments: &["request", "", ""], begins_work: false },
-    Hook { name: "block_bio_complete", arguments: &["request_queue", "bio"], begins_work: false },
-    Hook { name: "block_split", arguments: &["bio"], begins_work: true },
-    Hook { name: "block_bio_queue", arguments: &["bio"], begins_work: true },
-    Hook { name: "block_rq_issue", arguments: &["request"], begins_work: true },
+    Hook::btf("block_rq_complete", &["request", "", ""], Role::Ends),
+    Hook::btf("block_bio_complete", &["request_queue", "bio"], Role::Ends),
+    Hook::btf("block_split", &["bio"], Role::Begins),
+    Hook::btf("block_bio_queue", &["bio"], Role::Begins),
+    Hook::btf("block_rq_issue", &["request"], Role::Begins),
 ];
 
 const SECTOR: u64 = 512;
@@ -45,17 +51,24 @@ pub(crate) struct BlockSource {
     tasks: Vec<Option<Submitter>>,
     origins: Origins,
     reorder: Reorder,
+    hashes: Hashes,
     losses: Vec<Loss>,
 }
 
 impl BlockSource {
-    pub(crate) fn new(layout: &Layout, setting: Setting, cpus: usize) -> Self {
+    pub(crate) fn new(
+        layout: &Layout,
+        setting: Setting,
+        cpus: usize,
+        hashing: Option<Hashing>,
+    ) -> Self {
         Self {
             codes: Codes::new(layout),
             streams: Streams::new(setting),
             tasks: vec![Some(Submitter::default()); cpus],
             origins: Origins::default(),
             reorder: Reorder::default(),
+            hashes: Hashes::new(hashing),
             losses: Vec::new(),
         }
     }
@@ -73,11 +86,17 @@ impl BlockSource {
                 let Split { bio, parent } = *entry.record();
                 self.origins.inherit(bio, parent);
             }
-            Issued::KIND => self.issue(entry.record(), time_ns),
+            Hashed::KIND => self.hashes.accept(entry.record()),
+            Issued::KIND => {
+                let issued: &Issued = entry.record();
+                self.issue(issued, time_ns);
+                self.attach_hashes(Identity { address: issued.request, token: issued.token });
+            }
             Completed::KIND => {
                 let Completed { address, token, status, remaining, merged_sectors } =
                     *entry.record();
                 let identity = Identity { address, token };
+                self.attach_hashes(identity);
                 if merged_sectors > 0 {
                     self.reorder.complete_merged(identity, merged_sectors, time_ns);
                 }
@@ -122,14 +141,26 @@ impl BlockSource {
     }
 
     #[inline]
+    fn attach_hashes(&mut self, identity: Identity) {
+        if !self.hashes.is_empty() {
+            self.reorder.attach(identity, |request| {
+                let (offset, bytes) =
+                    request.map_or((0, 0), |found| (found.offset, found.size.into()));
+                self.hashes.take(identity.address, offset, bytes)
+            });
+        }
+    }
+
+    #[inline]
     fn queue(&mut self, bio: &Queued, cpu: usize, time_ns: u64) {
         let submitter =
             self.tasks[cpu].map(|task| Submitter { cgroup: NonZero::new(bio.cgroup), ..task });
-        if bio.bio_based == 0 {
+        let activity = bio.context & !BIO_BASED;
+        if bio.context & BIO_BASED == 0 {
             let Queued { sector, bytes, device, .. } = *bio;
             return self
                 .origins
-                .insert(bio.bio, Origin { time_ns, submitter, sector, bytes, device });
+                .insert(bio.bio, Origin { time_ns, submitter, sector, bytes, device, activity });
         }
 
         let Some(submitter) = submitter else { return };
@@ -142,6 +173,7 @@ impl BlockSource {
         let stream = self.streams.of_medium(DeviceNumber(bio.device), bio.medium);
         let mut request = BlockRequest::new(stream, time_ns, op, offset, bio.bytes);
         (request.flags, request.submitter) = (flags, submitter);
+        request.cause = cause(activity, &request);
         self.reorder.issue(Identity { address: bio.bio, token: bio.token }, request);
     }
 
@@ -173,12 +205,28 @@ impl BlockSource {
         if let Some(origin) = origin {
             let Some(submitter) = origin.submitter else { return };
             request.submitter = submitter;
+            request.cause = cause(origin.activity, &request);
             request.queue_ns = Some(time_ns.saturating_sub(origin.time_ns));
         }
         request.stream = self.streams.of_medium(DeviceNumber(issued.device), issued.medium);
         request.error = codes::errno(issued.refusal.into());
         self.reorder.issue(Identity { address: issued.request, token: issued.token }, request);
     }
+}
+
+#[inline]
+fn cause(activity: u16, request: &BlockRequest) -> Option<Cause> {
+    match activity {
+        doing::WRITEBACK => Some(Cause::Writeback),
+        doing::JOURNAL => Some(Cause::Journal),
+        doing::ASYNC_WORK => Some(Cause::Submit),
+        doing::UNKNOWN if request.submitter.name.as_bytes().starts_with(b"jbd2/") => {
+            Some(Cause::Journal)
+        }
+        doing::UNKNOWN => None,
+        call => calls::cause(call.into()),
+    }
+    .or_else(|| request.flags.contains(Flags::READAHEAD).then_some(Cause::Readahead))
 }
 
 fn submitter(task: &Task) -> Option<Submitter> {

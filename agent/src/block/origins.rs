@@ -15,6 +15,8 @@ pub(super) struct Origin {
     pub(super) sector: u64,
     pub(super) bytes: u32,
     pub(super) device: u32,
+    /// What its thread was doing.
+    pub(super) activity: u16,
 }
 
 impl Origin {

@@ -6,7 +6,7 @@ use std::{
 };
 
 use foldhash::HashMap;
-use iomold_trace::{Batch, BlockOp, BlockRequest, LateCompletion, StreamId};
+use iomold_trace::{Batch, BlockOp, BlockRequest, LateCompletion, StreamId, Waits};
 
 /// A request holds up those behind it for at most this long, or this many of them. After that it
 /// is passed on without a latency, and its completion follows separately.
@@ -29,6 +29,9 @@ pub(super) struct Identity {
 pub(super) struct Reorder {
     in_flight: HashMap<u64, InFlight>,
     held: Held,
+    /// Those of held requests, by sequence.
+    hashes: HashMap<u64, Box<[u64]>>,
+    waits: Waits,
     late: Vec<LateCompletion>,
     /// Requests in flight, by stream.
     depths: Vec<u32>,
@@ -91,6 +94,21 @@ impl Reorder {
         self.held.requests.push_back((request, is_awaited));
     }
 
+    /// Gives a request the hashes that `take` has for it. `take` gets none if it has been passed on.
+    pub(super) fn attach(
+        &mut self,
+        identity: Identity,
+        take: impl FnOnce(Option<&BlockRequest>) -> Option<Box<[u64]>>,
+    ) {
+        let flight =
+            self.in_flight.get(&identity.address).filter(|flight| flight.token == identity.token);
+        let sequence = flight.map(|flight| flight.sequence);
+        let place = sequence.and_then(|sequence| sequence.checked_sub(self.held.first_sequence));
+        let request = place.and_then(|place| self.held.requests.get(place as usize));
+        let hashes = take(request.map(|(request, _)| request));
+        self.hashes.extend(sequence.zip(hashes).filter(|_| request.is_some()));
+    }
+
     /// Notes a completion. A request ends with its last part, and fails if any part does.
     #[inline]
     pub(super) fn complete(
@@ -143,7 +161,15 @@ impl Reorder {
                 || held.requests.len() > MAX_HELD
                 || now_ns.saturating_sub(request.issued_ns) > MAX_HOLD_NS)
         {
-            batch.requests.push(*request);
+            let mut request = *request;
+            request.wait = self.waits.of_block(&request);
+            match (!self.hashes.is_empty())
+                .then(|| self.hashes.remove(&held.first_sequence))
+                .flatten()
+            {
+                Some(hashes) => batch.push(request, &hashes),
+                None => batch.requests.push(request),
+            }
             held.requests.pop_front();
             held.first_sequence += 1;
         }

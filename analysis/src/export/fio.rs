@@ -3,6 +3,8 @@
 
 use std::cmp::Reverse;
 
+use iomold_model::Content;
+
 use super::{
     Export,
     plan::{Plan, Step},
@@ -51,6 +53,10 @@ pub(super) fn write(plan: &Plan<'_>, stem: &str, title: &str, export: &mut Expor
         if step.profile.inexpressible > 0.0 {
             export.omit("write-zeroes and zone operations");
         }
+    }
+    if plan.workload.content.is_some() {
+        export
+            .omit("which blocks are duplicates or zeros: a duplicate repeats the write before it");
     }
     export.omit("the exact miss-ratio curve: zones only approach it");
     export.omit(
@@ -159,6 +165,14 @@ impl Job<'_> {
         }
         if shares.len() > 1 {
             options.push(format!("random_distribution=zoned:{}", list(shares.into_iter())));
+        }
+        let content = plan.workload.content.as_ref().filter(|_| direction == "write");
+        if let Some(ratio) = content.and_then(Content::written_duplicate_ratio) {
+            // Without refilling, fio writes the same few buffers whatever is asked for.
+            options.extend([
+                "refill_buffers".to_owned(),
+                format!("dedupe_percentage={}", (100.0 * ratio).round()),
+            ]);
         }
         if *kind == Kind::DurableWrite {
             options.push("sync=dsync".to_owned());

@@ -1,5 +1,7 @@
 //! A model in a page. Its fields are the keys of `show --json`, which may be added to only.
 
+mod content;
+mod dependencies;
 mod text;
 
 use std::collections::BTreeMap;
@@ -10,6 +12,7 @@ use iomold_model::{
 use iomold_trace::{Flags, Setting};
 use serde::Serialize;
 
+use self::{content::Content, dependencies::Dependencies};
 use crate::fit::Fit;
 
 /// The main figures of a model. It displays as text for people and serialises for programs.
@@ -45,6 +48,12 @@ struct Stream {
     working_set: Option<WorkingSet>,
     #[serde(skip_serializing_if = "Option::is_none")]
     peak: Option<Peak>,
+    #[serde(skip_serializing_if = "Option::is_none")]
+    content: Option<Content>,
+    #[serde(skip_serializing_if = "Option::is_none")]
+    dependencies: Option<Dependencies>,
+    #[serde(serialize_with = "in_order")]
+    causes: Vec<(&'static str, u64)>,
     processes: Vec<Process>,
     phases: usize,
     dimensions: Vec<&'static str>,
@@ -59,13 +68,13 @@ struct Op {
     errors: u64,
     flags: BTreeMap<&'static str, u64>,
     #[serde(skip_serializing_if = "Option::is_none")]
-    latency_ns: Option<Times>,
+    latency_ns: Option<Spread>,
     #[serde(skip_serializing_if = "Option::is_none")]
-    queue_ns: Option<Times>,
+    queue_ns: Option<Spread>,
 }
 
 #[derive(Debug, Serialize)]
-struct Times {
+struct Spread {
     count: u64,
     mean: u64,
     min: u64,
@@ -160,6 +169,9 @@ fn stream(stream: &StreamModel, duration_ns: u64) -> Stream {
         median_depth: median_depth(block),
         working_set: working_set(block),
         peak: peak(block, duration_ns),
+        content: block.content.as_ref().map(Content::of),
+        dependencies: Dependencies::of_block(block, duration_ns),
+        causes: causes(block),
         processes: processes.collect(),
         phases: block.phases.len(),
         dimensions: block.axes.iter().map(|axis| axis.dimension.name()).collect(),
@@ -174,8 +186,8 @@ fn op(totals: &OpTotals) -> Op {
         bytes: totals.load.bytes,
         errors: totals.errors,
         flags: flags(&std::iter::once(totals)),
-        latency_ns: totals.latency_ns.as_ref().map(times),
-        queue_ns: totals.queue_ns.as_ref().map(times),
+        latency_ns: totals.latency_ns.as_ref().map(spread),
+        queue_ns: totals.queue_ns.as_ref().map(spread),
     }
 }
 
@@ -183,10 +195,10 @@ fn flags<'a>(ops: &(impl Iterator<Item = &'a OpTotals> + Clone)) -> BTreeMap<&'s
     Flags::NAMED.map(|(flag, name)| (name, total(ops.clone().map(|op| op.flagged(flag))))).into()
 }
 
-fn times(distribution: &Distribution) -> Times {
+fn spread(distribution: &Distribution) -> Spread {
     let [p50, p90, p99, p999] = [0.5, 0.9, 0.99, 0.999].map(|share| distribution.quantile(share));
     let Distribution { min, max, mean, .. } = *distribution;
-    Times { count: distribution.count(), mean: mean.round() as u64, min, p50, p90, p99, p999, max }
+    Spread { count: distribution.count(), mean: mean.round() as u64, min, p50, p90, p99, p999, max }
 }
 
 /// The commonest sizes among requests that have one.
@@ -205,6 +217,15 @@ fn sizes(block: &BlockWorkload) -> Vec<Size> {
         share: share(requests, all),
     };
     buckets.iter().take(SIZES_LISTED).map(size).collect()
+}
+
+/// The commonest first.
+fn causes(block: &BlockWorkload) -> Vec<(&'static str, u64)> {
+    let unknown = block.total().count.saturating_sub(total(block.causes.values().copied()));
+    let known = block.causes.iter().map(|(cause, count)| (cause.name(), *count));
+    let mut causes: Vec<_> = known.chain((unknown > 0).then_some(("unknown", unknown))).collect();
+    causes.sort_by_key(|(_, count)| std::cmp::Reverse(*count));
+    causes
 }
 
 fn fits(block: &BlockWorkload) -> Vec<Fit> {

@@ -6,7 +6,7 @@ use iomold_model::Dimension;
 use iomold_trace::{BlockOp, Setting};
 use jiff::Timestamp;
 
-use super::{Bounds, NEAR_BYTES, Op, Stream, Summary, Times, share, total};
+use super::{Bounds, NEAR_BYTES, Op, Spread, Stream, Summary, share, total};
 use crate::{
     table::table,
     units::{bytes, count, counted, duration, elapsed, percent, printable, rate},
@@ -62,6 +62,9 @@ impl fmt::Display for Stream {
                 ("working set", self.working_set()),
                 ("peak", self.peak()),
                 ("phases", (self.phases > 1).then(|| self.phases.to_string())),
+                ("content", self.content.as_ref().map(ToString::to_string)),
+                ("waiting", self.dependencies.as_ref().map(ToString::to_string)),
+                ("causes", self.causes()),
                 ("processes", self.processes()),
             ],
         )?;
@@ -100,7 +103,7 @@ impl Stream {
     }
 
     fn time_rows(&self) -> Vec<[String; 7]> {
-        let row = |label: String, times: &Times| {
+        let row = |label: String, times: &Spread| {
             let [mean, p50, p90, p99, p999, max] =
                 [times.mean, times.p50, times.p90, times.p99, times.p999, times.max].map(duration);
             [label, mean, p50, p90, p99, p999, max]
@@ -182,6 +185,14 @@ impl Stream {
             };
             Some(format!("{name} {}", percent(share(process.count, self.requests()))))
         }))
+    }
+
+    fn causes(&self) -> Option<String> {
+        self.causes.iter().find(|(name, _)| *name != "unknown")?;
+        let cause = |(name, count): &(&str, u64)| {
+            Some(format!("{name} {}", percent(share(*count, self.requests()))))
+        };
+        list(self.causes.iter().take(LISTED).map(cause))
     }
 
     fn sampling(&self) -> Option<String> {

@@ -10,7 +10,7 @@ use aya_ebpf::{
     programs::BtfTracePointContext,
 };
 use aya_log_ebpf::{debug, warn};
-use iomold_ebpf::block::{self, Completed, Issued, Queued, Split};
+use iomold_ebpf::block::{self, Completed, Issued, Queued, Split, doing};
 
 use crate::{
     filter::{self, Target},
@@ -52,7 +52,7 @@ fn block_bio_queue(context: BtfTracePointContext) -> i32 {
         opf: bio.opf(),
         device,
         medium: disk.sequence() as u16,
-        bio_based: bio_based.into(),
+        context: activity(task) | if bio_based { block::BIO_BASED } else { 0 },
     };
     // Sent without its task, the record would be blamed on the one before.
     if announce(submitter, device, worth) {
@@ -140,16 +140,16 @@ fn block_bio_complete(context: BtfTracePointContext) -> i32 {
 }
 
 /// A request that passed the filter, and the bio that speaks for it.
-struct Subject {
-    target: Target,
+pub struct Subject {
+    pub target: Target,
     bio: u64,
     bio_flags: u32,
 }
 
 impl Subject {
     #[inline(always)]
-    fn of(request: Request) -> Option<Self> {
-        let op = request.opf() & ((1 << setting!(LAYOUT.op_bits)) - 1);
+    pub fn of(request: Request) -> Option<Self> {
+        let op = request.op();
         if op == setting!(LAYOUT.op_driver_in) || op == setting!(LAYOUT.op_driver_out) {
             None
         } else if op == setting!(LAYOUT.op_flush) {
@@ -197,6 +197,32 @@ fn token(request: Request) -> u64 {
     }
 }
 
+#[inline(always)]
+fn activity(task: Task) -> u16 {
+    if task.is_worker() {
+        let description = task.work_description();
+        let is = |name: &[u8; 6]| {
+            description << 16
+                == u64::from_le_bytes([0, 0, name[0], name[1], name[2], name[3], name[4], name[5]])
+        };
+        if is(b"flush-") {
+            doing::WRITEBACK
+        } else if is(b"xfs-ci") || is(b"xfs-lo") {
+            doing::JOURNAL
+        } else {
+            doing::UNKNOWN
+        }
+    } else if task.is_async_worker() {
+        doing::ASYNC_WORK
+    } else if task.is_kernel_thread() {
+        doing::UNKNOWN
+    } else {
+        task.registers()
+            .call()
+            .map_or(doing::UNKNOWN, |call| call.min(doing::UNKNOWN.into()) as u16)
+    }
+}
+
 /// A kernel thread's own cgroup says nothing, but the bio's may name who dirtied the pages.
 #[inline(always)]
 fn responsible_cgroup(task: Task, bio: Bio) -> Option<Cgroup> {
@@ -225,7 +251,7 @@ fn announce(task: block::Task, device: u32, worth: Worth) -> bool {
     let last = unsafe { &mut *last };
     let differs = (last.name[0] ^ task.name[0]) | (last.name[1] ^ task.name[1]) != 0;
     if differs || last.tid != task.tid || last.pid != task.pid {
-        let is_agent = filter::is_agent_running().into();
+        let is_agent = filter::is_own_work().into();
         if !emit(block::Task { is_agent, ..task }, device, worth) {
             return false;
         }

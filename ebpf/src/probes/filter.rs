@@ -55,6 +55,11 @@ pub fn wants_submitter(pid: u32, cgroup: Option<Cgroup>) -> bool {
 }
 
 #[inline(always)]
+pub fn is_own_work() -> bool {
+    setting!(FILTER.marks_agent) != 0 && is_agent_running()
+}
+
+#[inline(always)]
 pub fn is_agent_running() -> bool {
     let mut ids = bpf_pidns_info { pid: 0, tgid: 0 };
     let (device, inode) =

@@ -1,6 +1,8 @@
 //! Typed views of kernel structs, at the offsets in [`Layout`].
 
-use aya_ebpf::helpers::{bpf_get_current_task_btf, bpf_probe_read_kernel};
+use aya_ebpf::helpers::{
+    bpf_get_current_task_btf, bpf_loop, bpf_probe_read_kernel, bpf_task_pt_regs,
+};
 use iomold_ebpf::layout::Layout;
 
 use crate::setting;
@@ -8,6 +10,12 @@ use crate::setting;
 #[unsafe(no_mangle)]
 // SAFETY: `Layout` is `Zeroable`.
 pub static LAYOUT: Layout = unsafe { core::mem::zeroed() };
+
+/// The bit of [`Registers::mode`] that tells a 64-bit program from a 32-bit one, if it is set for
+/// the former on this architecture.
+#[unsafe(no_mangle)]
+static NATIVE_MODE: u8 = 0;
+const MODE_BIT: u8 = 0x10;
 
 /// An address whose type the verifier knows. Loads through a null one give zero.
 #[derive(Clone, Copy)]
@@ -25,9 +33,16 @@ impl Pointer {
 
 /// The slower read, for addresses that the verifier has lost track of.
 #[inline(always)]
-fn probe<T: Default>(address: u64, offset: u32) -> T {
+pub fn probe<T: Default>(address: u64, offset: u32) -> T {
     // SAFETY: the helper checks the address, and `T` is an integer at every call.
     unsafe { bpf_probe_read_kernel((address + u64::from(offset)) as *const T) }.unwrap_or_default()
+}
+
+/// Calls `step` up to so many times, until it returns 1. The verifier checks it only once.
+#[inline(always)]
+pub fn repeat<T>(times: u32, step: extern "C" fn(u64, &mut T) -> i64, state: &mut T) {
+    // SAFETY: `step` has the signature that the helper calls, and `state` is on the stack.
+    unsafe { bpf_loop(times, step as *mut _, core::ptr::from_mut(state).cast(), 0) };
 }
 
 macro_rules! views {
@@ -102,6 +117,11 @@ views! {
         pid: u32 = task_pid,
         leader: Task = task_leader,
         cgroups: Cgroups = task_cgroups,
+        thread: u64 = task_thread,
+    }
+    Registers {
+        raw_call: u32 = registers_call,
+        mode: u8 = registers_mode,
     }
     Cgroups {
         unified: Cgroup = cgroups_unified,
@@ -132,6 +152,11 @@ impl Request {
     #[inline(always)]
     pub fn address(self) -> u64 {
         self.0.0 as u64
+    }
+
+    #[inline(always)]
+    pub fn op(self) -> u32 {
+        self.opf() & ((1 << setting!(LAYOUT.op_bits)) - 1)
     }
 
     /// The bio that this flush was started for. A flush has no bio, but borrows the tag of the
@@ -243,6 +268,7 @@ impl AnyBio for UntypedBio {
 
 impl Task {
     // Macros, so not in BTF; `/proc/PID/stat` shows them, which keeps them fixed.
+    const ASYNC_WORKER: u32 = 0x10;
     const WORK_QUEUE_WORKER: u32 = 0x20;
     const KERNEL_THREAD: u32 = 0x20_0000;
 
@@ -258,6 +284,25 @@ impl Task {
     }
 
     #[inline(always)]
+    pub fn is_async_worker(self) -> bool {
+        self.flags() & Self::ASYNC_WORKER != 0
+    }
+
+    /// The start of what a work queue's thread says that it is doing.
+    #[inline(always)]
+    pub fn work_description(self) -> u64 {
+        let worker = probe(self.thread(), setting!(LAYOUT.thread_data));
+        probe(worker, setting!(LAYOUT.worker_description))
+    }
+
+    /// As they were when it last entered the kernel.
+    #[inline(always)]
+    pub fn registers(self) -> Registers {
+        // SAFETY: the verifier knows the pointer for a task's.
+        Registers(Pointer(unsafe { bpf_task_pt_regs(self.0.0.cast_mut().cast()) } as *const u8))
+    }
+
+    #[inline(always)]
     pub fn is_kernel_thread(self) -> bool {
         self.flags() & Self::KERNEL_THREAD != 0
     }
@@ -266,6 +311,14 @@ impl Task {
     pub fn name(self) -> [u64; 2] {
         let offset = setting!(LAYOUT.task_name);
         [self.0.load(offset), self.0.load(offset + 8)]
+    }
+}
+
+impl Registers {
+    /// 32-bit programs number their calls differently. Outside a call, the number is all ones.
+    #[inline(always)]
+    pub fn call(self) -> Option<u32> {
+        (self.mode() & MODE_BIT == setting!(NATIVE_MODE)).then(|| self.raw_call())
     }
 }
 

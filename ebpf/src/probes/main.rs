@@ -11,7 +11,9 @@
 
 mod atomic;
 mod block;
+mod content;
 mod filter;
+mod hash;
 mod kernel;
 mod ring;
 

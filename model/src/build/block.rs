@@ -1,9 +1,10 @@
 //! Builds the model of one block device.
 
-use iomold_trace::{BlockOp, BlockRequest, Flags, LateCompletion, Loss};
+use iomold_trace::{BlockOp, BlockRequest, Cause, Flags, LateCompletion, Loss};
 
 use super::{
     Budget, Seen,
+    content::ContentBuilder,
     history::History,
     processes::ProcessTable,
     sampler::{Sampler, Subject},
@@ -26,6 +27,9 @@ pub(super) struct BlockBuilder {
     timeline: TimelineBuilder,
     ops: [Option<Box<OpRecorder>>; BlockOp::ALL.len()],
     processes: ProcessTable,
+    content: Option<Box<ContentBuilder>>,
+    /// By their numbers.
+    causes: [u64; Cause::CODES],
     omissions: Omissions,
 }
 
@@ -49,6 +53,8 @@ impl BlockBuilder {
             timeline: TimelineBuilder::new(options, budget),
             ops: Default::default(),
             processes: ProcessTable::default(),
+            content: None,
+            causes: [0; _],
             omissions: Omissions::default(),
         }
     }
@@ -92,6 +98,7 @@ impl BlockBuilder {
             context.seen.extend((seen.weight > 0).then_some(seen));
             self.timeline.count(request);
             self.processes.add(request);
+            self.causes[usize::from(request.cause.map_or(0, Cause::code))] += 1;
             self.op(request.op).add(request);
         }
         let discarded = (rows - context.seen.len()) as u64;
@@ -107,6 +114,13 @@ impl BlockBuilder {
             axis.dimension.fill(&axis.buckets, Rows { requests, seen, cells });
         }
         cells.iter().zip(seen).for_each(|(cell, seen)| self.timeline.add(*cell, seen.weight));
+    }
+
+    pub(super) fn add_content(&mut self, request: &BlockRequest, hashes: &[u64]) {
+        let content = self
+            .content
+            .get_or_insert_with(|| Box::new(ContentBuilder::new(self.budget.pages.min(1 << 18))));
+        content.add(hashes, request.offset.div_ceil(PAGE), request.op == BlockOp::Write);
     }
 
     pub(super) fn complete_late(&mut self, completion: &LateCompletion) {
@@ -129,6 +143,8 @@ impl BlockBuilder {
         // Every model must get to see each kind of request at least once.
         self.sampler = None;
         let ops = BlockOp::ALL.into_iter().zip(std::mem::take(&mut self.ops));
+        let counts = std::mem::replace(&mut self.causes, [0; _]);
+        let causes = Cause::all().map(|cause| (cause, counts[usize::from(cause.code())]));
         let workload = BlockWorkload {
             ops: ops.filter_map(|(op, recorder)| Some((op, recorder?.finish()))).collect(),
             timeline,
@@ -136,6 +152,8 @@ impl BlockBuilder {
             phases,
             locality: self.history.reuse.seal(),
             processes: std::mem::take(&mut self.processes).finish(),
+            content: self.content.take().and_then(|content| content.finish()),
+            causes: causes.filter(|(_, count)| *count > 0).collect(),
         };
         (workload, std::mem::take(&mut self.omissions))
     }

@@ -2,6 +2,7 @@
 
 mod block;
 mod bloom;
+mod content;
 mod history;
 mod lru;
 mod page_table;
@@ -86,6 +87,10 @@ impl Builder {
         for run in batch.requests.chunk_by(|a, b| a.stream == b.stream) {
             let (builder, context) = self.builder(run[0].stream);
             builder.add(run, context);
+            if batch.has_hashes() {
+                run.iter()
+                    .for_each(|request| builder.add_content(request, batch.hashes_of(request)));
+            }
         }
         for completion in &batch.late_completions {
             self.builder(completion.stream).0.complete_late(completion);

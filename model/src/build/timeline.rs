@@ -4,7 +4,11 @@ use foldhash::HashMap;
 use iomold_trace::BlockRequest;
 
 use super::Budget;
-use crate::{Cell, Load, Matrix, Options, Span, Timeline, Window, phases::Phases};
+use crate::{
+    Cell, Load, Matrix, Options, Span, Timeline, Window,
+    phases::Phases,
+    timeline::{CYCLE_UNIT_NS, MAX_CYCLES_NS},
+};
 
 /// A window with fewer requests would not show its phase, and is pooled with the next.
 const MIN_SPAN: u64 = 1000;
@@ -68,6 +72,13 @@ impl TimelineBuilder {
     #[inline]
     pub(super) fn count(&mut self, request: &BlockRequest) {
         self.open.loads.loads[request.op as usize] += Load { count: 1, bytes: request.size.into() };
+        if let Some(wait) = request.wait {
+            let served_ns =
+                request.queue_ns.unwrap_or(0).saturating_add(request.latency_ns.unwrap_or(0));
+            let cycles_ns =
+                self.open.loads.cycles_ns.saturating_add(wait.think_ns).saturating_add(served_ns);
+            self.open.loads.cycles_ns = cycles_ns.min(MAX_CYCLES_NS);
+        }
     }
 
     #[inline]
@@ -126,6 +137,7 @@ impl TimelineBuilder {
         }
         matrix.extend(self.pool.cells.drain(..));
         let mut span = std::mem::take(&mut self.pool.loads);
+        span.cycles_ns = (span.cycles_ns + CYCLE_UNIT_NS / 2) / CYCLE_UNIT_NS * CYCLE_UNIT_NS;
         span.phase = self.phases.assign(matrix, self.budget.cells_per_phase);
         let window_ns = self.timeline.window_ns;
         let window = |(start_ns, requests)| Window { index: start_ns / window_ns, requests };

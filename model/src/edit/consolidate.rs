@@ -21,8 +21,13 @@ pub struct Consolidation<'a> {
     members: Vec<(&'a Model, u32)>,
     has_begun: bool,
     merge: Merge<'a>,
-    tenants: Vec<Tenant<'a>>,
+    target: Target<'a>,
     duration_ns: u64,
+}
+
+#[derive(Debug)]
+struct Target<'a> {
+    tenants: Vec<Tenant<'a>>,
     /// When tenants fall idle, going by their own mean latencies.
     idle_at: BinaryHeap<Reverse<(u64, usize)>>,
     in_flight: u64,
@@ -58,16 +63,14 @@ impl<'a> Consolidation<'a> {
             members: members.to_vec(),
             has_begun: false,
             merge: Merge::new(&workloads, seed),
-            tenants,
+            target: Target { tenants, idle_at: BinaryHeap::new(), in_flight: 0 },
             duration_ns: members.iter().map(|(model, _)| model.duration_ns).max().unwrap_or(0),
-            idle_at: BinaryHeap::new(),
-            in_flight: 0,
         })
     }
 
     /// How many requests it will make.
     pub fn requests(&self) -> u64 {
-        self.tenants.iter().map(|tenant| tenant.workload.total().count).sum()
+        self.target.tenants.iter().map(|tenant| tenant.workload.total().count).sum()
     }
 
     /// The [`Model::edits`] for a model of it.
@@ -85,16 +88,14 @@ impl<'a> Consolidation<'a> {
         if !std::mem::replace(&mut self.has_begun, true) {
             batch.streams.push(Stream::new(StreamId(0), NAME.to_owned(), Setting::default()));
         }
-        while batch.requests.len() < 4096
-            && let Some(request) = self.merge.next()
-        {
-            batch.requests.push(self.relocate(request));
-        }
+        self.merge.fill(batch, |request| self.target.receive(request));
         batch.until_ns = self.merge.until_ns(batch, self.duration_ns);
         !(batch.streams.is_empty() && batch.requests.is_empty())
     }
+}
 
-    fn relocate(&mut self, mut request: BlockRequest) -> BlockRequest {
+impl Target<'_> {
+    fn receive(&mut self, mut request: BlockRequest) -> BlockRequest {
         while let Some(&Reverse((time_ns, index))) = self.idle_at.peek()
             && time_ns <= request.issued_ns
         {

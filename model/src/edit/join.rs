@@ -6,7 +6,7 @@ use iomold_trace::MAX_STREAMS;
 
 use super::{EditError, at_most};
 use crate::{
-    BlockWorkload, Distribution, Load, Locality, Model, OpTotals, Options, PAGE, Process,
+    BlockWorkload, Content, Distribution, Load, Locality, Model, OpTotals, Options, PAGE, Process,
     StreamModel, Timeline, Workload,
     build::{MAX_WINDOWS, PROCESSES_KEPT},
     file::{MAX_REQUESTS, MAX_ROWS},
@@ -99,6 +99,8 @@ fn join_stream(mut parts: Vec<Part>, rows: usize) -> Result<Option<StreamModel>,
         phases: Vec::new(),
         locality: None,
         processes: Vec::new(),
+        content: None,
+        causes: BTreeMap::new(),
     };
     let (name, setting) = (last.stream.name.clone(), last.stream.setting.clone());
     let (mut phases, mut omissions) = (Phases::new(Options::default().similarity), <_>::default());
@@ -125,6 +127,11 @@ fn join_stream(mut parts: Vec<Part>, rows: usize) -> Result<Option<StreamModel>,
             (Some(earlier), Some(later)) => Some(earlier.followed_by(&later)),
             (earlier, later) => earlier.or(later),
         };
+        joined.content = Content::joined(joined.content, part.content.take());
+        for (cause, count) in &part.causes {
+            let total = joined.causes.entry(*cause).or_default();
+            *total = total.saturating_add(*count);
+        }
         joined.processes.append(&mut part.processes);
     }
     joined.phases = phases.finish(&mut joined.timeline, Some(cells), MAX_CELLS_PER_PHASE);

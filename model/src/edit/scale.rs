@@ -10,6 +10,7 @@ use crate::{
     file::MAX_REQUESTS,
     phases::{MAX_CELLS_PER_PHASE, share_cells},
     thin::Thinner,
+    timeline::{CYCLE_UNIT_NS, MAX_CYCLES_NS},
 };
 
 const SECTOR: f64 = 512.0;
@@ -98,6 +99,8 @@ impl BlockWorkload {
         for Load { count, bytes } in self.processes.iter_mut().map(|process| &mut process.load) {
             (*count, *bytes) = (times(*count, rate * duration), times(*bytes, growth));
         }
+        self.causes.values_mut().for_each(|count| *count = times(*count, rate * duration));
+        self.content.iter_mut().for_each(|content| content.multiply(growth));
         if is_change(growth) || is_change(address_space) {
             self.scale_locality(growth, address_space)?;
         }
@@ -114,6 +117,9 @@ impl BlockWorkload {
             BlockOp::ALL.map(|op| scaled(self.ops.get(&op).map_or(0, |op| op.load.count)));
         for (span, windows) in old.spans() {
             let mut new = span.clone();
+            new.cycles_ns = times(span.cycles_ns / CYCLE_UNIT_NS, factor)
+                .min(MAX_CYCLES_NS / CYCLE_UNIT_NS)
+                * CYCLE_UNIT_NS;
             for (load, shares) in new.loads.iter_mut().zip(&mut by_op) {
                 *load = load.part(shares.part(load.count));
             }

@@ -3,12 +3,12 @@
 use std::collections::BTreeMap;
 
 use iomold_proto::v1 as proto;
-use iomold_trace::BlockOp;
+use iomold_trace::{BlockOp, Cause};
 
 use super::{Checked, FileError, corrupt, ensure, matrices, timeline};
 use crate::{
-    BlockWorkload, Distribution, Load, Locality, Model, Omissions, OpTotals, Process, StreamModel,
-    Workload,
+    BlockWorkload, Content, Distribution, Load, Locality, Model, Omissions, OpTotals, Process,
+    StreamModel, Workload,
 };
 
 /// Of windows, and of cells.
@@ -79,7 +79,22 @@ fn block(workload: proto::BlockWorkload) -> Checked<BlockWorkload> {
         load: Load { count: process.count, bytes: process.bytes },
     });
     let locality = workload.locality.as_ref().map(locality).transpose()?;
-    Ok(BlockWorkload { ops, timeline, axes, phases, locality, processes: processes.collect() })
+    let content = workload.content.as_ref().map(content).transpose()?;
+    let causes = workload
+        .causes
+        .iter()
+        .filter_map(|total| Some((Cause::from_code(total.cause)?, total.count)))
+        .collect();
+    Ok(BlockWorkload {
+        ops,
+        timeline,
+        axes,
+        phases,
+        locality,
+        processes: processes.collect(),
+        content,
+        causes,
+    })
 }
 
 pub(super) fn op(number: i32) -> Checked<BlockOp> {
@@ -117,5 +132,34 @@ fn locality(locality: &proto::Locality) -> Checked<Locality> {
         is_exact: locality.exact,
         cold_pages: locality.cold_pages,
         reuse_pages: locality.reuse_pages.as_ref().map(distribution).transpose()?,
+    })
+}
+
+fn content(content: &proto::Content) -> Checked<Content> {
+    let proto::Content {
+        blocks,
+        distinct_blocks,
+        zero_blocks,
+        written_blocks,
+        new_written_blocks,
+        ..
+    } = *content;
+    let is_possible = (1..=blocks).contains(&distinct_blocks)
+        && zero_blocks.max(written_blocks) <= blocks
+        && new_written_blocks <= written_blocks;
+    ensure(is_possible, "the counts of blocks contradict each other")?;
+    let [sharing, occurrences, reuse_blocks] =
+        [&content.sharing, &content.occurrences, &content.reuse_blocks]
+            .map(|found| found.as_ref().map(distribution).transpose());
+    Ok(Content {
+        blocks,
+        distinct_blocks,
+        zero_blocks,
+        written_blocks,
+        new_written_blocks,
+        is_exact: content.exact,
+        sharing: sharing?,
+        occurrences: occurrences?,
+        reuse_blocks: reuse_blocks?,
     })
 }

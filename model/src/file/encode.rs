@@ -3,7 +3,7 @@
 use iomold_proto::v1 as proto;
 
 use super::{matrices, timeline};
-use crate::{BlockWorkload, Distribution, Locality, Model, StreamModel, Workload};
+use crate::{BlockWorkload, Content, Distribution, Locality, Model, StreamModel, Workload};
 
 impl From<&Model> for proto::Model {
     fn from(model: &Model) -> Self {
@@ -53,6 +53,12 @@ fn block(workload: &BlockWorkload) -> proto::BlockWorkload {
         matrices: Some(matrices::encode(&workload.axes, &workload.phases)),
         locality: workload.locality.as_ref().map(locality),
         processes: processes.collect(),
+        content: workload.content.as_ref().map(content),
+        causes: workload
+            .causes
+            .iter()
+            .map(|(cause, &count)| proto::CauseTotal { cause: cause.code().into(), count })
+            .collect(),
     }
 }
 
@@ -73,5 +79,19 @@ fn locality(locality: &Locality) -> proto::Locality {
         exact: locality.is_exact,
         cold_pages: locality.cold_pages,
         reuse_pages: locality.reuse_pages.as_ref().map(distribution),
+    }
+}
+
+fn content(content: &Content) -> proto::Content {
+    proto::Content {
+        blocks: content.blocks,
+        distinct_blocks: content.distinct_blocks,
+        zero_blocks: content.zero_blocks,
+        written_blocks: content.written_blocks,
+        new_written_blocks: content.new_written_blocks,
+        exact: content.is_exact,
+        sharing: content.sharing.as_ref().map(distribution),
+        occurrences: content.occurrences.as_ref().map(distribution),
+        reuse_blocks: content.reuse_blocks.as_ref().map(distribution),
     }
 }

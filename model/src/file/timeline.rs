@@ -4,7 +4,10 @@ use iomold_proto::v1 as proto;
 use iomold_trace::BlockOp;
 
 use super::{Checked, decode::op, ensure};
-use crate::{Load, Span, Timeline, Window};
+use crate::{
+    Load, Span, Timeline, Window,
+    timeline::{CYCLE_UNIT_NS, MAX_CYCLES_NS},
+};
 
 pub(super) fn encode(timeline: &Timeline) -> proto::Timeline {
     let spans = timeline.spans.iter();
@@ -19,6 +22,7 @@ pub(super) fn encode(timeline: &Timeline) -> proto::Timeline {
             size_unit: 1 << shift,
         }
     });
+    let cycles = spans.clone().map(|span| span.cycles_ns / CYCLE_UNIT_NS);
     let all_but_last = timeline.spans().flat_map(|(_, windows)| &windows[..windows.len() - 1]);
     proto::Timeline {
         window_ns: timeline.window_ns,
@@ -27,6 +31,11 @@ pub(super) fn encode(timeline: &Timeline) -> proto::Timeline {
         span_windows: spans.clone().map(|span| span.windows as u64).collect(),
         span_phases: spans.clone().map(|span| span.phase.into()).collect(),
         ops: ops.collect(),
+        span_cycles: if cycles.clone().any(|cycles| cycles > 0) {
+            cycles.collect()
+        } else {
+            Vec::new()
+        },
         loss_gaps: gaps(&timeline.losses),
         lost: timeline.losses.iter().map(|window| window.requests).collect(),
     }
@@ -56,6 +65,8 @@ pub(super) fn decode(timeline: &proto::Timeline, phases: usize) -> Checked<Timel
     for (row, (&windows, &phase)) in span_windows.iter().zip(&timeline.span_phases).enumerate() {
         ensure((phase as usize) < phases, "a span's phase is missing")?;
         let mut span = Span { phase: phase as u16, windows: windows as usize, ..Span::default() };
+        let cycles = timeline.span_cycles.get(row).copied().unwrap_or(0);
+        span.cycles_ns = cycles.saturating_mul(CYCLE_UNIT_NS).min(MAX_CYCLES_NS);
         for column in ops {
             let bytes = column.sizes[row].checked_mul(column.size_unit).ok_or("bytes overflow")?;
             span.loads[op(column.op)? as usize] += Load { count: column.counts[row], bytes };

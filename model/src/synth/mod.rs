@@ -7,6 +7,7 @@
 mod card;
 mod classes;
 mod coarsen;
+mod contents;
 mod deck;
 mod extents;
 mod fenwick;
@@ -26,10 +27,11 @@ use std::{
 
 use iomold_trace::{Batch, BlockRequest, Setting, Stream, StreamId, Timebase};
 
-use self::stream::StreamSynthesizer;
-use crate::{BlockWorkload, Model};
+use self::{contents::Contents, stream::StreamSynthesizer};
+use crate::{BlockWorkload, Model, PAGE};
 
 const BATCH: usize = 4096;
+const BATCH_HASHES: usize = 1 << 17;
 
 /// A source of events that have a model's statistics. The same seed gives the same events.
 #[derive(Debug)]
@@ -65,7 +67,7 @@ impl<'a> Synthesizer<'a> {
                 ),
             );
         }
-        batch.requests.extend(self.merge.by_ref().take(BATCH));
+        self.merge.fill(batch, |request| request);
         batch.until_ns = self.merge.until_ns(batch, self.model.duration_ns);
         is_first || !batch.requests.is_empty()
     }
@@ -75,6 +77,7 @@ impl<'a> Synthesizer<'a> {
 #[derive(Debug)]
 pub(crate) struct Merge<'a> {
     streams: Vec<(StreamSynthesizer<'a>, Option<BlockRequest>)>,
+    contents: Vec<Option<Contents<'a>>>,
     order: BinaryHeap<Reverse<(u64, u16)>>,
 }
 
@@ -89,7 +92,37 @@ impl<'a> Merge<'a> {
         let streams: Vec<_> = streams.into_iter().map(with_first).collect();
         let firsts = streams.iter().zip(0..);
         let order = firsts.filter_map(|((_, first), id)| Some(Reverse(((*first)?.issued_ns, id))));
-        Self { order: order.collect(), streams }
+        let hashed = workloads.iter().filter(|(workload, _)| workload.content.is_some());
+        let localities = hashed.filter_map(|(workload, _)| workload.locality.as_ref());
+        let pages = localities
+            .fold(0, |pages: u64, found| pages.saturating_add(found.working_set_bytes / PAGE));
+        let contents = workloads
+            .iter()
+            .zip(0..)
+            .map(|((workload, _), index)| Contents::new(workload, pages, seed ^ index << 48));
+        Self { order: order.collect(), streams, contents: contents.collect() }
+    }
+
+    /// Adds the next requests with their content, each as `adjust` leaves it.
+    pub(crate) fn fill(
+        &mut self,
+        batch: &mut Batch,
+        mut adjust: impl FnMut(BlockRequest) -> BlockRequest,
+    ) {
+        let (mut hashes, mut all_hashes) = (Vec::new(), 0);
+        while batch.requests.len() < BATCH
+            && all_hashes < BATCH_HASHES
+            && let Some(request) = self.next()
+        {
+            if let Some(contents) = &mut self.contents[request.stream.index()] {
+                hashes.clear();
+                contents.of(&request, &mut hashes);
+                batch.push(adjust(request), &hashes);
+                all_hashes += hashes.len();
+            } else {
+                batch.requests.push(adjust(request));
+            }
+        }
     }
 
     /// When the request after those in `batch` comes, or else the end.

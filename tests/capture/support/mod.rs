@@ -87,3 +87,22 @@ pub(crate) fn wait_until(mut has_happened: impl FnMut() -> bool) {
         std::thread::sleep(Duration::from_millis(10));
     }
 }
+
+pub(crate) fn noise(bytes: usize) -> Vec<u8> {
+    let mut data = vec![0; bytes];
+    fastrand::Rng::with_seed(bytes as u64).fill(&mut data);
+    data
+}
+
+/// The unkeyed hash of each whole block of `data` at `offset`, by the block's number.
+pub(crate) fn hashes_of(data: &[u8], offset: u64) -> std::collections::BTreeMap<u64, u64> {
+    let blocks = data[(offset.next_multiple_of(4096) - offset) as usize..].chunks_exact(4096);
+    let hash = |block: &[u8]| {
+        if block == [0; 4096] {
+            iomold_trace::ZERO_CONTENT
+        } else {
+            twox_hash::XxHash64::oneshot(0, block)
+        }
+    };
+    (offset.div_ceil(4096)..).zip(blocks.map(hash)).collect()
+}

@@ -58,6 +58,8 @@ impl Recording {
 pub(crate) struct Captured {
     pub(crate) streams: BTreeMap<StreamId, Stream>,
     pub(crate) requests: Vec<BlockRequest>,
+    /// Those of each request.
+    pub(crate) hashes: Vec<Vec<u64>>,
     pub(crate) late: Vec<LateCompletion>,
     pub(crate) lost: u64,
     pub(crate) lost_details: u64,
@@ -78,6 +80,7 @@ impl Captured {
         }
         self.until_ns = batch.until_ns;
         self.requests.extend(&batch.requests);
+        self.hashes.extend(batch.requests.iter().map(|request| batch.hashes_of(request).to_vec()));
         self.late.extend(&batch.late_completions);
         self.lost += batch.losses.iter().map(|loss| loss.requests).sum::<u64>();
         self.lost_details += batch.losses.iter().map(|loss| loss.details).sum::<u64>();

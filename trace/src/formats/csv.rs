@@ -5,12 +5,22 @@ use std::{
     num::NonZero,
 };
 
-use crate::{Batch, BlockOp, Flags, ProcessName, read::quoted, text::escape, write::Encoder};
+use crate::{
+    Batch, BlockOp, Cause, Flags, ProcessName, read::quoted, text::escape, write::Encoder,
+};
 
-const HEADER: &str = "time_ns,op,offset,size,latency_ns,flags,stream,process,pid,tid,cgroup,queue_ns,in_flight,error,hashes";
+const HEADER: &str = "time_ns,op,offset,size,latency_ns,flags,stream,process,pid,tid,cgroup,queue_ns,in_flight,error,hashes,waits_for_ns,think_ns,cause";
 
 pub(super) fn parse_op(word: &[u8]) -> Option<BlockOp> {
     BlockOp::ALL.into_iter().find(|op| op.name().as_bytes().eq_ignore_ascii_case(word))
+}
+
+pub(super) fn parse_cause(word: &[u8]) -> Result<Option<Cause>, String> {
+    if word.is_empty() {
+        return Ok(None);
+    }
+    let cause = Cause::all().find(|cause| cause.name().as_bytes().eq_ignore_ascii_case(word));
+    cause.map(Some).ok_or_else(|| format!("there is no cause {}", quoted(word)))
 }
 
 /// Such as `sync+fua`.
@@ -103,6 +113,10 @@ impl<W: Write + Send> Encoder<W> for CsvEncoder<W> {
             number(rows, request.in_flight.map(NonZero::get));
             number(rows, request.error.map(NonZero::get));
             push_hashes(batch.hashes_of(request), rows);
+            rows.push(b',');
+            number(rows, request.wait.map(|wait| wait.earlier_ns.get()));
+            number(rows, request.wait.map(|wait| wait.think_ns));
+            rows.extend_from_slice(request.cause.map_or("", Cause::name).as_bytes());
             rows.push(b'\n');
         }
         self.out.write_all(rows)

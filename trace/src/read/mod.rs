@@ -21,10 +21,12 @@ pub(crate) use self::{
     error::{Place, quoted},
     input::{cpu_files, folder_of},
     pieces::Pieces,
-    sink::{MAX_HASHES, MAX_VALUE, Reader, Record, Sink},
+    sink::{MAX_VALUE, Reader, Record, Sink},
     sorter::{Sorter, Timed},
 };
-use crate::{Batch, ColumnMap, Format, MAX_STREAMS, OpMap, Setting, Stream, StreamId, Timebase};
+use crate::{
+    Batch, ColumnMap, Format, MAX_STREAMS, OpMap, Setting, Stream, StreamId, Timebase, Waits,
+};
 
 const BATCH_REQUESTS: usize = 2048;
 const BATCH_HASHES: usize = 1 << 17;
@@ -64,6 +66,7 @@ pub struct Trace {
     wanted: Vec<String>,
     stream_ids: HashMap<String, StreamId>,
     depths: Depths,
+    waits: Waits,
     warnings: Vec<String>,
 }
 
@@ -92,6 +95,7 @@ impl Trace {
             wanted: options.streams.clone(),
             stream_ids: HashMap::default(),
             depths: Depths::default(),
+            waits: Waits::default(),
             warnings,
         })
     }
@@ -140,6 +144,9 @@ impl Trace {
                 request.stream = self.stream_id(index, request.stream, batch)?;
                 if !self.sources[index].sink.has_depths {
                     request.in_flight = self.depths.of(&request);
+                }
+                if !self.sources[index].sink.has_waits {
+                    request.wait = self.waits.of_block(&request);
                 }
                 batch.push(request, &hashes);
             }

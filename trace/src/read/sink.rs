@@ -5,12 +5,11 @@ use std::fmt::Display;
 use foldhash::HashMap;
 
 use super::{Place, ReadError, ReadOptions, Sorter, Timed, quoted};
-use crate::{Batch, BlockRequest, MAX_STREAMS, Setting, Stream, StreamId};
+use crate::{Batch, BlockRequest, MAX_HASHES, MAX_STREAMS, Setting, Stream, StreamId};
 
 const MAX_NAME_BYTES: usize = 256;
 /// Times and offsets fit a signed 64-bit number, as other programs need them to.
 pub(crate) const MAX_VALUE: u64 = i64::MAX as u64;
-pub(crate) const MAX_HASHES: usize = 16_384;
 const BAD_RECORDS_SHOWN: u64 = 5;
 const OTHER_STREAMS_SHOWN: usize = 8;
 
@@ -48,6 +47,8 @@ pub(crate) struct Sink {
     pub(crate) clock: Clock,
     /// Whether requests come with their depth, as far as it can be known.
     pub(crate) has_depths: bool,
+    /// Likewise with what they waited for.
+    pub(crate) has_waits: bool,
     /// Everything but requests. Its streams are those declared outright, used or not.
     pub(crate) extras: Batch,
     pub(super) records: Sorter<Record>,
@@ -74,6 +75,7 @@ impl Sink {
             input: input.to_owned(),
             clock: Clock::default(),
             has_depths: false,
+            has_waits: false,
             extras: Batch::default(),
             records: Sorter::new(window),
             held_hashes: 0,
@@ -119,8 +121,11 @@ impl Sink {
 
     #[inline]
     pub(crate) fn push(&mut self, request: BlockRequest, hashes: &[u64]) -> Result<(), String> {
-        if request.issued_ns.max(request.latency_ns.unwrap_or(0)).max(request.queue_ns.unwrap_or(0))
-            > MAX_VALUE
+        let waited_ns = request.wait.map(|wait| wait.think_ns.max(wait.earlier_ns.get()));
+        if [Some(request.issued_ns), request.latency_ns, request.queue_ns, waited_ns]
+            .into_iter()
+            .max()
+            > Some(Some(MAX_VALUE))
         {
             return Err("a time is beyond 292 years; is its unit right?".to_owned());
         }

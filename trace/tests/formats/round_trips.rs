@@ -3,7 +3,8 @@
 use std::num::NonZero;
 
 use iomold_trace::{
-    Flags, Host, LateCompletion, Loss, ProcessName, Setting, Stream, StreamId, Submitter,
+    Cause, Flags, Host, LateCompletion, Loss, ProcessName, Setting, Stream, StreamId, Submitter,
+    Wait,
 };
 use proptest::{collection::vec, option, prelude::*, test_runner::RngSeed};
 
@@ -25,12 +26,15 @@ prop_compose! {
         (queue_ns, latency_ns) in (option::of(0..3_u64), option::of(0..1_u64 << 50)),
         (error, in_flight) in (any::<Option<NonZero<u16>>>(), any::<Option<NonZero<u32>>>()),
         (name, pid, tid, cgroup) in (name(), any::<Option<NonZero<u32>>>(), any::<Option<NonZero<u32>>>(), any::<Option<NonZero<u64>>>()),
+        (wait, cause) in (option::of((1..1_u64 << 50, 0..9_u64)), 0..48_u32),
         hashes in vec(any::<u64>(), 0..3),
     ) -> (BlockRequest, Vec<u64>) {
         let mut request = BlockRequest::new(StreamId(stream), gap_ns, BlockOp::ALL[op], offset, size);
         (request.flags, request.queue_ns, request.latency_ns) = (Flags::from_bits_truncate(flags), queue_ns, latency_ns);
         (request.error, request.in_flight) = (error, in_flight);
         request.submitter = Submitter { name: ProcessName::new(&name), pid, tid, cgroup };
+        request.wait = wait.map(|(earlier_ns, think_ns)| Wait { earlier_ns: earlier_ns.try_into().unwrap(), think_ns });
+        request.cause = Cause::from_code(cause);
         (request, hashes)
     }
 }

@@ -6,9 +6,8 @@ use foldhash::HashMap;
 use iomold_proto::v1 as proto;
 
 use crate::{
-    Batch, BlockOp, BlockRequest, Flags, LateCompletion, Loss, MAX_STREAMS, ProcessName, Stream,
-    StreamId, Submitter,
-    read::{MAX_HASHES, Sink},
+    Batch, BlockOp, BlockRequest, Cause, Flags, LateCompletion, Loss, MAX_HASHES, MAX_STREAMS,
+    ProcessName, Stream, StreamId, Submitter, Wait, read::Sink,
 };
 
 const BLOCK_REQUESTS: usize = 1 << 14;
@@ -57,6 +56,9 @@ impl Columns {
         columns.latency_ns.push(request.latency_ns.map_or(0, |ns| ns.saturating_add(1)));
         columns.errors.push(request.error.map_or(0, NonZero::get).into());
         columns.in_flight.push(request.in_flight.map_or(0, NonZero::get));
+        columns.waits_for_ns.push(request.wait.map_or(0, |wait| wait.earlier_ns.get()));
+        columns.think_ns.push(request.wait.map_or(0, |wait| wait.think_ns));
+        columns.causes.push(request.cause.map_or(0, Cause::code).into());
         columns.hash_counts.push(hashes.len() as u32);
         columns.hashes.extend_from_slice(hashes);
 
@@ -137,13 +139,15 @@ impl Columns {
             &mut c.in_flight,
             &mut c.submitters,
             &mut c.hash_counts,
+            &mut c.causes,
         ] {
             drop_if_zero(column);
         }
         drop_if_zero(&mut c.ops);
         drop_if_zero(&mut c.offset_steps);
-        drop_if_zero(&mut c.queue_ns);
-        drop_if_zero(&mut c.latency_ns);
+        [&mut c.queue_ns, &mut c.latency_ns, &mut c.waits_for_ns, &mut c.think_ns]
+            .into_iter()
+            .for_each(drop_if_zero);
         block.requests = (!columns.time_steps.is_empty()).then_some(columns);
         block
     }
@@ -233,6 +237,9 @@ fn decode_requests(
         c.offset_steps.len(),
         c.queue_ns.len(),
         c.latency_ns.len(),
+        c.waits_for_ns.len(),
+        c.think_ns.len(),
+        c.causes.len(),
     ]);
     if rows > MAX_BLOCK_REQUESTS
         || c.offset_shift > 63
@@ -269,6 +276,10 @@ fn decode_requests(
         request.latency_ns = at(&c.latency_ns, row).checked_sub(1);
         request.error = errno(at(&c.errors, row))?;
         request.in_flight = NonZero::new(at(&c.in_flight, row));
+        request.wait = Wait::new(Some(at(&c.waits_for_ns, row)), Some(at(&c.think_ns, row)));
+        // A cause that a later iomold knows is unknown to this one.
+        request.cause =
+            Some(at(&c.causes, row)).filter(|code| *code > 0).and_then(Cause::from_code);
         request.submitter =
             *submitters.get(at(&c.submitters, row) as usize).ok_or("a submitter is missing")?;
         sink.push(request, content)?;

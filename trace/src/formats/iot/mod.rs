@@ -109,7 +109,7 @@ impl IotReader {
         let mut pieces = Pieces::new(input);
         pieces.peek(MAGIC.len() + 4).map_err(|error| sink.error(Place::Whole, error))?;
         pieces.take(MAGIC.len() + 4);
-        sink.has_depths = true;
+        (sink.has_depths, sink.has_waits) = (true, true);
         Ok(Self { pieces, streams: Streams::default() })
     }
 

@@ -6,7 +6,7 @@ mod write;
 pub(crate) use self::{read::ParquetReader, write::ParquetEncoder};
 
 /// The columns, in order, and their types in a schema. The first four are required.
-const COLUMNS: [(&str, Kind); 15] = [
+const COLUMNS: [(&str, Kind); 18] = [
     ("time_ns", Kind::Number),
     ("op", Kind::Text),
     ("offset", Kind::Number),
@@ -22,6 +22,9 @@ const COLUMNS: [(&str, Kind); 15] = [
     ("in_flight", Kind::Number),
     ("error", Kind::Number),
     ("hashes", Kind::Text),
+    ("waits_for_ns", Kind::Number),
+    ("think_ns", Kind::Number),
+    ("cause", Kind::Text),
 ];
 const REQUIRED_COLUMNS: usize = 4;
 

@@ -19,7 +19,7 @@ use parquet::{
 
 use super::{COLUMNS, Kind, ORIGIN_KEY, REQUIRED_COLUMNS};
 use crate::{
-    BlockRequest, ProcessName,
+    BlockRequest, ProcessName, Wait,
     formats::csv,
     read::{Input, Place, ReadError, Reader, Sink, quoted},
     text::escape,
@@ -101,10 +101,10 @@ impl ParquetReader {
         let origin =
             metadata.key_value_metadata().into_iter().flatten().find(|pair| pair.key == ORIGIN_KEY);
         sink.clock.origin_unix_ns = origin.and_then(|pair| pair.value.as_ref()?.parse().ok());
-        sink.has_depths = COLUMNS
-            .iter()
-            .zip(positions)
-            .any(|((name, _), position)| *name == "in_flight" && position.is_some());
+        let has = |wanted: &str| {
+            COLUMNS.iter().zip(positions).any(|((name, _), at)| *name == wanted && at.is_some())
+        };
+        (sink.has_depths, sink.has_waits) = (has("in_flight"), has("think_ns"));
         Ok(Self {
             file,
             positions,
@@ -250,6 +250,9 @@ fn accept(row: &Row<'_>, hashes: &mut Vec<u64>, sink: &mut Sink) -> Result<(), S
         in_flight,
         error,
         content,
+        waits_for,
+        think,
+        cause,
     ] = std::array::from_fn::<_, { COLUMNS.len() }, _>(|column| column);
     let Some(stream) = sink.stream(&row.text(stream))? else { return Ok(()) };
     let op = csv::parse_op(&row.text(op))
@@ -270,6 +273,8 @@ fn accept(row: &Row<'_>, hashes: &mut Vec<u64>, sink: &mut Sink) -> Result<(), S
     request.queue_ns = row.number(queue)?;
     request.in_flight = row.number(in_flight)?.and_then(NonZero::new);
     request.error = row.number(error)?.and_then(NonZero::new);
+    request.wait = Wait::new(row.number(waits_for)?, row.number(think)?);
+    request.cause = csv::parse_cause(&row.text(cause))?;
     hashes.clear();
     csv::parse_hashes(&row.text(content), hashes)?;
     sink.push(request, hashes)

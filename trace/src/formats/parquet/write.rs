@@ -18,7 +18,7 @@ use parquet::{
 };
 
 use super::{COLUMNS, Kind, ORIGIN_KEY, REQUIRED_COLUMNS};
-use crate::{Batch, BlockRequest, Timebase, formats::csv, text::escape, write::Encoder};
+use crate::{Batch, BlockRequest, Cause, Timebase, formats::csv, text::escape, write::Encoder};
 
 const GROUP_ROWS: usize = 1 << 17;
 const GROUP_HASHES: usize = 1 << 20;
@@ -48,7 +48,7 @@ impl<W: Write + Send> ParquetEncoder<W> {
             .set_statistics_enabled(EnabledStatistics::Chunk)
             .set_offset_index_disabled(true)
             .set_key_value_metadata(origin);
-        for name in ["time_ns", "offset", "latency_ns", "queue_ns"] {
+        for name in ["time_ns", "offset", "latency_ns", "queue_ns", "waits_for_ns", "think_ns"] {
             let encoding =
                 if name == "time_ns" { Encoding::DELTA_BINARY_PACKED } else { Encoding::PLAIN };
             properties = properties
@@ -121,6 +121,8 @@ fn number(column: &str, request: &BlockRequest) -> Option<u64> {
         "tid" => widened(request.submitter.tid),
         "cgroup" => request.submitter.cgroup.map(NonZero::get),
         "queue_ns" => request.queue_ns,
+        "waits_for_ns" => request.wait.map(|wait| wait.earlier_ns.get()),
+        "think_ns" => request.wait.map(|wait| wait.think_ns),
         "in_flight" => widened(request.in_flight),
         _ => widened(request.error.map(Into::into)),
     }
@@ -140,6 +142,7 @@ fn text(
         }
         "process" => name(request.submitter.name.as_bytes()),
         "op" => cell.extend_from_slice(request.op.name().as_bytes()),
+        "cause" => cell.extend_from_slice(request.cause.map_or("", Cause::name).as_bytes()),
         "flags" => csv::push_flags(request.flags, cell),
         _ => csv::push_hashes(group.hashes_of(request), cell),
     }

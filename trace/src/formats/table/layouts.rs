@@ -23,6 +23,9 @@ pub(super) enum Field {
     InFlight,
     Error,
     Hashes,
+    WaitsFor,
+    Think,
+    Cause,
     Md5,
 }
 
@@ -64,6 +67,9 @@ pub(super) static LAYOUTS: [Layout; 7] = [
             (Field::InFlight, &["in_flight"], ONE),
             (Field::Error, &["error"], ONE),
             (Field::Hashes, &["hashes"], ONE),
+            (Field::WaitsFor, &["waits_for_ns"], ONE),
+            (Field::Think, &["think_ns"], ONE),
+            (Field::Cause, &["cause"], ONE),
         ],
         required: 4,
         is_nondescript: false,

@@ -14,7 +14,7 @@ use self::layouts::Field;
 pub use self::mapping::{ColumnMap, OpMap};
 use super::{Format, csv};
 use crate::{
-    BlockOp, BlockRequest, ProcessName, StreamId,
+    BlockOp, BlockRequest, ProcessName, StreamId, Wait, ZERO_CONTENT,
     read::{Place, ReadError, Sink, quoted},
     text::{
         Fields, Line, LineFormat, Parsed, Separator, escape,
@@ -131,6 +131,9 @@ impl Table {
         request.queue_ns = self.optional(line, Field::Queue)?;
         request.in_flight = self.optional(line, Field::InFlight)?.and_then(NonZero::new);
         request.error = self.optional(line, Field::Error)?.and_then(NonZero::new);
+        request.wait =
+            Wait::new(self.optional(line, Field::WaitsFor)?, self.optional(line, Field::Think)?);
+        request.cause = csv::parse_cause(self.text(line, Field::Cause))?;
         request.submitter.pid = self.optional(line, Field::Pid)?.and_then(NonZero::new);
         request.submitter.tid = self.optional(line, Field::Tid)?.and_then(NonZero::new);
         request.submitter.cgroup = self.optional(line, Field::Cgroup)?.and_then(NonZero::new);
@@ -249,6 +252,7 @@ impl LineFormat for Table {
         if self.rows == 0 {
             sink.clock.origin_unix_ns = DATES_NS.contains(&request.issued_ns).then_some(0);
             sink.has_depths = self.columns[Field::InFlight as usize].is_some();
+            sink.has_waits = self.columns[Field::Think as usize].is_some();
         }
         self.rows += 1;
         if let Some(stream) = sink.stream(&self.stream_name)? {
@@ -288,6 +292,10 @@ fn fold_md5s(text: &[u8], size: u32, hashes: &mut Vec<u64>) -> Result<(), String
         hash.wrapping_mul(0x9e37_79b9_7f4a_7c15).rotate_left(29)
             ^ escape::hexadecimal(&digest[..16]).unwrap_or(0)
     };
-    hashes.extend(digests.chunks(per_block).map(|block| block.iter().fold(0, fold)));
+    let is_zero_sector =
+        |digest: &[u8; 32]| digest.eq_ignore_ascii_case(b"bf619eac0cdf3f68d496ea9344137e8b");
+    hashes.extend(digests.chunks(per_block).map(|block| {
+        if block.iter().all(is_zero_sector) { ZERO_CONTENT } else { block.iter().fold(0, fold) }
+    }));
     Ok(())
 }

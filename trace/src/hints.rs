@@ -1,0 +1,175 @@
+//! What a request waited for, and what caused it.
+
+use std::{cmp::Reverse, collections::BinaryHeap, num::NonZero};
+
+use foldhash::HashMap;
+
+use crate::{BlockOp, BlockRequest, FileOp, Flags, StreamId};
+
+/// A thread that has been quiet for longer was not waiting on its last request.
+const MAX_THINK_NS: u64 = 10_000_000_000;
+const MAX_THREADS: usize = 1 << 16;
+/// Of one thread's requests, beyond which none is remembered.
+const MAX_IN_FLIGHT: usize = 4096;
+
+/// The earlier request of the same thread and stream that one waited for.
+#[derive(Clone, Copy, Debug, PartialEq, Eq)]
+pub struct Wait {
+    /// How much earlier that was issued.
+    pub earlier_ns: NonZero<u64>,
+    /// From its completion to this one's submission.
+    pub think_ns: u64,
+}
+
+impl Wait {
+    /// From a trace's columns, where either may be missing.
+    pub(crate) fn new(earlier_ns: Option<u64>, think_ns: Option<u64>) -> Option<Self> {
+        Some(Self { earlier_ns: NonZero::new(earlier_ns?)?, think_ns: think_ns? })
+    }
+}
+
+/// Why a block request was made.
+#[derive(Clone, Copy, Debug, PartialEq, Eq, PartialOrd, Ord)]
+#[non_exhaustive]
+pub enum Cause {
+    /// The kernel is cleaning dirty pages.
+    Writeback,
+    /// The kernel expects the data to be asked for.
+    Readahead,
+    /// A file system is committing its journal.
+    Journal,
+    /// Its thread was handing work to Linux AIO or `io_uring`, or doing such work.
+    Submit,
+    /// Its thread was in this call.
+    Call(FileOp),
+}
+
+impl Cause {
+    const FIRST_CALL: u8 = 16;
+    /// More than any cause's number.
+    pub const CODES: usize = Self::FIRST_CALL as usize + FileOp::ALL.len();
+
+    /// Every cause.
+    pub fn all() -> impl Iterator<Item = Self> {
+        [Self::Writeback, Self::Readahead, Self::Journal, Self::Submit]
+            .into_iter()
+            .chain(FileOp::ALL.map(Self::Call))
+    }
+
+    /// Its name in JSON and CSV.
+    pub const fn name(self) -> &'static str {
+        match self {
+            Self::Writeback => "writeback",
+            Self::Readahead => "readahead",
+            Self::Journal => "journal",
+            Self::Submit => "submit",
+            Self::Call(op) => op.name(),
+        }
+    }
+
+    /// Its number in files, which is not zero.
+    pub const fn code(self) -> u8 {
+        match self {
+            Self::Writeback => 1,
+            Self::Readahead => 2,
+            Self::Journal => 3,
+            Self::Submit => 4,
+            Self::Call(op) => Self::FIRST_CALL + op as u8,
+        }
+    }
+
+    /// The cause with this number.
+    pub fn from_code(code: u32) -> Option<Self> {
+        Self::all().find(|cause| u32::from(cause.code()) == code)
+    }
+}
+
+/// Works out [`Wait`]s from times: a request waited for the last of its thread's to complete before
+/// it was submitted. It takes each stream's requests in order of issue.
+#[derive(Debug, Default)]
+pub struct Waits {
+    threads: HashMap<(StreamId, NonZero<u32>), Thread>,
+    /// Kept out of the table, since requests come in runs from one thread.
+    current: Option<((StreamId, NonZero<u32>), Thread)>,
+    next_sweep_ns: u64,
+}
+
+/// Requests as their times of completion and of issue.
+#[derive(Debug, Default)]
+struct Thread {
+    in_flight: BinaryHeap<Reverse<(u64, u64)>>,
+    last_completed: Option<(u64, u64)>,
+    last_issued_ns: u64,
+}
+
+impl Waits {
+    /// Nobody waits for a write that is not marked SYNC.
+    #[inline]
+    pub fn of_block(&mut self, request: &BlockRequest) -> Option<Wait> {
+        let thread = request.submitter.tid?;
+        let is_awaited = request.op != BlockOp::Write || request.flags.contains(Flags::SYNC);
+        let latency_ns = request.latency_ns.filter(|_| is_awaited);
+        self.of(
+            (request.stream, thread),
+            request.issued_ns,
+            request.queue_ns.unwrap_or(0),
+            latency_ns,
+        )
+    }
+
+    #[inline]
+    pub(crate) fn of(
+        &mut self,
+        key: (StreamId, NonZero<u32>),
+        issued_ns: u64,
+        queue_ns: u64,
+        latency_ns: Option<u64>,
+    ) -> Option<Wait> {
+        if self.current.as_ref().is_none_or(|(current, _)| *current != key) {
+            self.switch_to(key, issued_ns);
+        }
+        let (_, thread) = self.current.as_mut()?;
+        let submitted_ns = issued_ns.saturating_sub(queue_ns);
+        while thread.in_flight.peek().is_some_and(|first| first.0.0 <= submitted_ns) {
+            thread.last_completed = thread.in_flight.pop().map(|Reverse(times)| times);
+        }
+        if let Some(latency_ns) = latency_ns.filter(|_| thread.in_flight.len() < MAX_IN_FLIGHT) {
+            thread.in_flight.push(Reverse((issued_ns.saturating_add(latency_ns), issued_ns)));
+        }
+        thread.last_issued_ns = issued_ns;
+        let (completed_ns, awaited_ns) = thread.last_completed?;
+        let think_ns = submitted_ns.checked_sub(completed_ns).filter(|ns| *ns <= MAX_THINK_NS)?;
+        Some(Wait { earlier_ns: NonZero::new(issued_ns.saturating_sub(awaited_ns))?, think_ns })
+    }
+
+    fn switch_to(&mut self, key: (StreamId, NonZero<u32>), now_ns: u64) {
+        if now_ns >= self.next_sweep_ns {
+            self.next_sweep_ns = now_ns.saturating_add(MAX_THINK_NS);
+            self.threads.retain(|_, thread| {
+                now_ns.saturating_sub(thread.last_issued_ns) < 6 * MAX_THINK_NS
+            });
+        }
+        let thread = self.threads.remove(&key).unwrap_or_default();
+        let previous = self.current.replace((key, thread));
+        self.threads.extend(previous.filter(|_| self.threads.len() < MAX_THREADS));
+    }
+}
+
+#[cfg(test)]
+mod tests {
+    use super::*;
+
+    #[test]
+    fn a_request_waits_for_its_own_threads_last_completion() {
+        let mut waits = Waits::default();
+        let mut wait = |thread: u32, issued_ns: u64, latency_ns: u64| {
+            let wait =
+                waits.of((StreamId(0), thread.try_into().unwrap()), issued_ns, 1, Some(latency_ns));
+            wait.map(|wait| (wait.earlier_ns.get(), wait.think_ns))
+        };
+        assert_eq!([wait(1, 10, 50), wait(1, 20, 10), wait(2, 35, 5)], [None; 3]);
+        assert_eq!(wait(1, 41, 100), Some((21, 10)));
+        assert_eq!(wait(1, 71, 1), Some((61, 10)));
+        assert_eq!(wait(2, 2 * MAX_THINK_NS, 1), None);
+    }
+}
