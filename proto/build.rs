@@ -7,5 +7,9 @@ fn main() -> Result<(), Box<dyn std::error::Error>> {
     for message in ["Setting", "Host", "Device", "FileSystem"] {
         config.type_attribute(format!(".iomold.v1.{message}"), "#[derive(serde::Serialize)]");
     }
+    config.type_attribute(
+        "layer",
+        r#"#[allow(clippy::large_enum_variant, reason = "one for a stream")]"#,
+    );
     Ok(config.compile_fds(files)?)
 }

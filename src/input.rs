@@ -70,6 +70,22 @@ pub(crate) struct TraceArguments {
 }
 
 impl ModelInput {
+    /// For the commands that cannot use other layers.
+    pub(crate) fn read_block_streams(&self, path: &Path) -> Result<Model> {
+        let mut model = self.read(path)?;
+        let others: Vec<_> =
+            model.streams.extract_if(.., |stream| stream.block().is_none()).collect();
+        ensure!(
+            others.is_empty() || !model.streams.is_empty(),
+            "{} has only syscalls, and this command needs the block layer",
+            path.display()
+        );
+        for stream in others {
+            tracing::warn!("left out {}, which is not at the block layer", printable(&stream.name));
+        }
+        Ok(model)
+    }
+
     pub(crate) fn read(&self, path: &Path) -> Result<Model> {
         match &mut Input::open(path)?[..] {
             [input] if Model::is_file_start(input.head()) => read_model(input, &self.stream),

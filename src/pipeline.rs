@@ -72,7 +72,7 @@ impl<'a> Pipeline<'a> {
             });
             for batch in arriving {
                 consume(&batch)?;
-                requests += batch.requests.len() as u64;
+                requests += batch.events() as u64;
                 let _ = emptied.send(batch);
                 if started.elapsed() > BAR_DELAY {
                     bar.get_or_init(|| extent.bar()).set_position(match &extent {

@@ -7,7 +7,8 @@ use std::{
     time::Duration,
 };
 
-use iomold_trace::{Batch, Setting, Timebase};
+use iomold_ebpf::{content::Hashed, ring::Record, syscall::Caller};
+use iomold_trace::{Batch, Layer, Setting, Timebase};
 use rustix::event::{PollFd, PollFlags, Timespec, poll};
 
 use crate::{
@@ -16,10 +17,13 @@ use crate::{
     btf,
     clock::{self, Clock},
     content,
+    content::Hashes,
     error::During,
     filter, host,
     probes::{Plan, Probes, Role},
     ring::{Doorbell, DropLedger, Rings, Shape},
+    streams::Streams,
+    syscall::{self, FileSource, Shared},
 };
 
 /// Records read for one batch: few enough that the batch is still in cache when it is used.
@@ -34,7 +38,13 @@ const UPKEEP_INTERVAL_NS: u64 = 10_000_000_000;
 #[derive(Clone, Debug, Default)]
 #[non_exhaustive]
 pub struct Options {
-    /// Disks, partitions and volumes. A disk includes its partitions.
+    /// If empty, the block layer.
+    pub layers: Vec<Layer>,
+    /// For the syscall layer: files, and folders with all that is below them.
+    pub paths: Vec<PathBuf>,
+    /// For the syscall layer: only the processes that this one starts from now on, and theirs.
+    pub only_descendants: bool,
+    /// For the block layer: disks, partitions and volumes. A disk includes its partitions.
     pub devices: Vec<PathBuf>,
     /// Processes, with all their threads.
     pub pids: Vec<u32>,
@@ -54,7 +64,10 @@ pub struct Capture {
     rings: Rings,
     doorbell: Doorbell,
     drops: DropLedger,
+    streams: Streams,
+    hashes: Hashes,
     block: BlockSource,
+    files: FileSource,
     batch: Batch,
     clock: Clock,
     origin_ns: u64,
@@ -77,18 +90,24 @@ impl Capture {
 
     /// All but attaching.
     pub(crate) fn prepare(options: &Options) -> Result<Self, Error> {
-        let filter = filter::build(options)?;
+        let folders = filter::folders(options)?;
+        let filter = filter::build(options, &folders)?;
         let shape = Shape::new(options.buffer_bytes)?;
         let types = btf::read()?;
         let mut plan = Plan::new(&types)?;
         let layout = plan.add_layout("LAYOUT")?;
+        plan.set("HASH_ONE_IN", &options.hashing.map_or(0, |hashing| hashing.one_in.get()));
         let mut content_layout = None;
-        if let Some(hashing) = options.hashing {
-            plan.set("HASH_ONE_IN", &hashing.one_in.get());
-            plan.add_hooks(content::HOOKS)?;
-            content_layout = Some(plan.add_layout("CONTENT_LAYOUT")?);
+        if options.layers.is_empty() || options.layers.contains(&Layer::Block) {
+            if options.hashing.is_some() {
+                plan.add_hooks(content::HOOKS)?;
+                content_layout = Some(plan.add_layout("CONTENT_LAYOUT")?);
+            }
+            plan.add_hooks(block::HOOKS)?;
         }
-        plan.add_hooks(block::HOOKS)?;
+        if options.layers.contains(&Layer::Syscall) {
+            syscall::plan(&mut plan)?;
+        }
         if !host::may_load_probes() {
             return Err(Error::Unprivileged);
         }
@@ -103,10 +122,13 @@ impl Capture {
             filtered_by_submitter: !(options.pids.is_empty() && options.cgroups.is_empty()),
             ..Setting::default()
         };
-        let mut block = BlockSource::new(&layout, setting, shape.cpus(), options.hashing);
-        // A device that was asked for is in the model even if it stays idle.
+        // What was asked for is in the model even if it stays idle.
+        let mut streams = Streams::new(setting);
         for device in &filter.devices.values[..filter.devices.len as usize] {
-            block.introduce(DeviceNumber(*device as u32));
+            streams.of_number(DeviceNumber(*device as u32));
+        }
+        for (_, device, _) in &folders {
+            streams.of_file_system(*device);
         }
 
         Ok(Self {
@@ -114,7 +136,13 @@ impl Capture {
             rings,
             doorbell,
             drops,
-            block,
+            streams,
+            hashes: Hashes::new(options.hashing),
+            block: BlockSource::new(&layout, shape.cpus()),
+            files: FileSource::new(
+                shape.cpus(),
+                folders.into_iter().map(|(path, ..)| path).collect(),
+            ),
             batch: Batch::default(),
             clock: Clock::new(),
             origin_ns: 0,
@@ -158,17 +186,27 @@ impl Capture {
 
         let limit_ns = self.origin_ns + now_ns.saturating_sub(SETTLING_NS);
         loop {
+            let has_dropped = self.rings.dropped() > 0;
+            let (streams, hashes) = (&mut self.streams, &mut self.hashes);
+            let shared = &mut Shared { streams, hashes, has_dropped };
             let progress = self.rings.read(limit_ns, RECORDS_PER_BATCH, |entry| {
-                self.block.accept(entry, entry.time_ns.saturating_sub(self.origin_ns));
+                let time_ns = entry.time_ns.saturating_sub(self.origin_ns);
+                match entry.kind {
+                    Hashed::KIND => shared.hashes.accept(entry.record()),
+                    Caller::KIND.. => self.files.accept(entry, time_ns, shared),
+                    _ => self.block.accept(entry, time_ns, shared),
+                }
             });
             let until_ns = progress.until_ns.saturating_sub(self.origin_ns).min(self.end_ns);
             self.read_until_ns = until_ns;
             if !progress.has_more {
                 for (device, drops) in self.drops.take_new(self.rings.dropped())? {
-                    self.block.lose(DeviceNumber(device), drops, until_ns);
+                    self.streams.lose(device, drops, until_ns);
                 }
             }
-            self.block.release(until_ns, &mut self.batch);
+            self.block.release(until_ns, self.files.horizon(until_ns), &mut self.batch);
+            self.files.release(&mut self.batch);
+            self.streams.announce(&mut self.batch);
             self.batch.is_backed_up = self.rings.is_backed_up();
             sink(&mut self.batch);
             self.batch.clear();
@@ -192,6 +230,16 @@ impl Capture {
         }
         self.upkeep(self.end_ns);
         self.block.finish(self.end_ns, &mut self.batch);
+        self.files.finish(
+            &mut self.batch,
+            &mut Shared {
+                streams: &mut self.streams,
+                hashes: &mut self.hashes,
+                has_dropped: false,
+            },
+        );
+        self.streams.refresh_all();
+        self.streams.announce(&mut self.batch);
         sink(&mut self.batch);
         Ok(())
     }
@@ -201,6 +249,15 @@ impl Capture {
         let total = self.probes.skipped_runs().max(self.skipped_runs);
         self.batch.skipped_probe_runs += total - std::mem::replace(&mut self.skipped_runs, total);
         self.block.upkeep(now_ns);
+        self.files.upkeep(
+            now_ns,
+            &mut Shared {
+                streams: &mut self.streams,
+                hashes: &mut self.hashes,
+                has_dropped: false,
+            },
+        );
+        self.streams.refresh_some();
     }
 
     fn now_ns(&self) -> u64 {

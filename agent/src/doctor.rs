@@ -3,7 +3,7 @@
 use std::fmt::Write;
 
 use iomold_ebpf::layout::Layout;
-use iomold_trace::Device;
+use iomold_trace::{Device, Layer};
 
 use crate::{Capture, Error, Options, block, btf, host, probes::Plan};
 
@@ -73,7 +73,12 @@ pub fn examine() -> Vec<Finding> {
         },
     ];
     if findings.iter().all(|finding| finding.verdict != Verdict::Broken) {
-        // This loads and calibrates the probes, but attaches none that would read content.
+        // These load the probes, but attach none that would see a file's name or content.
+        let options = Options { layers: vec![Layer::Syscall], ..Options::default() };
+        findings.push(optional(
+            "syscall layer",
+            Capture::prepare(&options).map(|_| "the probes load".to_owned()),
+        ));
         let options = Options { hashing: Some(<_>::default()), ..Options::default() };
         findings.push(optional(
             "--content-hash",

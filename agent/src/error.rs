@@ -20,7 +20,7 @@ pub enum Error {
     NoBtf { cause: String },
 
     #[error(
-        "this kernel has no {missing}; iomold needs the block layer of Linux 5.15 or later, built \
+        "this kernel has no {missing}; iomold needs Linux 5.15 or later (5.17 for syscalls and content), built \
          with CONFIG_BPF_EVENTS and CONFIG_BLK_CGROUP"
     )]
     KernelLacks { missing: String },

@@ -2,7 +2,6 @@
 
 mod block;
 mod btf;
-mod calls;
 mod capture;
 mod clock;
 mod content;
@@ -12,6 +11,8 @@ mod filter;
 mod host;
 mod probes;
 mod ring;
+mod streams;
+mod syscall;
 
 pub use capture::{Capture, Options};
 pub use content::Hashing;

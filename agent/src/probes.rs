@@ -5,7 +5,10 @@ use std::os::fd::{AsFd, AsRawFd};
 use aya::{
     Ebpf, EbpfLoader,
     maps::Map,
-    programs::{Program, ProgramError},
+    programs::{
+        PerfEvent, Program, ProgramError,
+        perf_event::{PerfEventConfig, PerfEventLink, PerfEventScope, SamplePolicy, SoftwareEvent},
+    },
 };
 use aya_log::EbpfLogger;
 use bytemuck::{Pod, bytes_of};
@@ -33,6 +36,8 @@ enum Kind {
     /// With the structs that its arguments must point to; "" for a number.
     Btf(&'static [&'static str]),
     Raw,
+    /// The software perf event, which is no tracepoint.
+    MajorFaults,
 }
 
 /// When a hook is attached and detached.
@@ -57,6 +62,10 @@ impl Hook {
 
     pub(crate) const fn raw(name: &'static str, role: Role) -> Self {
         Self { name, program: name, kind: Kind::Raw, role }
+    }
+
+    pub(crate) const fn major_faults(program: &'static str) -> Self {
+        Self { name: program, program, kind: Kind::MajorFaults, role: Role::Begins }
     }
 
     /// For a program that is not named after its tracepoint.
@@ -87,7 +96,11 @@ impl<'a> Plan<'a> {
     /// Fails unless the kernel has them all.
     pub(crate) fn add_hooks(&mut self, hooks: &[Hook]) -> Result<(), Error> {
         for Hook { name, kind, .. } in hooks {
-            let arguments = if let Kind::Btf(arguments) = kind { *arguments } else { &[] };
+            let arguments = match kind {
+                Kind::Btf(arguments) => *arguments,
+                Kind::Raw => &[],
+                Kind::MajorFaults => continue,
+            };
             if !self
                 .btf
                 .tracepoint_arguments(name)
@@ -115,6 +128,7 @@ impl<'a> Plan<'a> {
     }
 
     pub(crate) fn set(&mut self, name: &'static str, value: &impl Pod) {
+        self.settings.retain(|(other, _)| *other != name);
         self.settings.push((name, bytes_of(value).to_vec()));
     }
 
@@ -141,7 +155,7 @@ impl Probes {
         plan.set(aya_log::LEVEL, &(log::max_level() as u8));
         plan.size_map("CURSORS", rings.cpus() as u32);
         plan.size_map("SLOTS", rings.total_slots());
-        if filter.pids.len + filter.cgroups.len > 0 {
+        if filter.pids.len + filter.cgroups.len + filter.follows_tree > 0 {
             plan.size_map("FOLLOWED", FOLLOWED_BIOS);
         }
         let Plan { hooks, settings, map_sizes, .. } = plan;
@@ -161,6 +175,7 @@ impl Probes {
             let loaded = match object.program_mut(hook.program) {
                 Some(Program::BtfTracePoint(program)) => program.load(hook.name, &kernel_types),
                 Some(Program::RawTracePoint(program)) => program.load(),
+                Some(Program::PerfEvent(program)) => program.load(),
                 _ => Err(ProgramError::UnexpectedProgramType),
             };
             loaded.during(format!("load the probe {}", hook.program))?;
@@ -187,6 +202,13 @@ impl Probes {
                 Some(Program::RawTracePoint(program)) => {
                     program.attach(hook.name).and_then(|id| program.take_link(id)).map(boxed)
                 }
+                Some(Program::PerfEvent(program)) => match on_major_faults(program) {
+                    Ok(links) => Ok(boxed(links)),
+                    Err(error) => {
+                        tracing::warn!("major faults are not captured: {error}");
+                        continue;
+                    }
+                },
                 _ => Err(ProgramError::UnexpectedProgramType),
             };
             self.links
@@ -216,4 +238,19 @@ impl Probes {
         };
         self.hooks.iter().filter_map(skipped).sum()
     }
+}
+
+fn on_major_faults(program: &mut PerfEvent) -> Result<Vec<PerfEventLink>, ProgramError> {
+    let cpus = aya::util::online_cpus().map_err(|(_, error)| error)?;
+    let attach = |cpu: u32| {
+        let event = PerfEventConfig::Software(SoftwareEvent::PageFaultsMaj);
+        let id = program.attach(
+            event,
+            PerfEventScope::AllProcessesOneCpu { cpu },
+            SamplePolicy::Period(1),
+            false,
+        )?;
+        program.take_link(id)
+    };
+    cpus.into_iter().map(attach).collect()
 }

@@ -5,7 +5,8 @@ use std::{
     fmt::{self, Formatter},
 };
 
-use iomold_model::{BlockWorkload, Cell, Dimension, Locality, Model, StreamModel, Workload};
+use iomold_model::{BlockWorkload, Cell, Dimension, FileWorkload, Locality, Model, StreamModel};
+use iomold_trace::FileOp;
 use serde::Serialize;
 
 use crate::{table::table, units::printable};
@@ -71,10 +72,40 @@ impl Comparison {
 }
 
 fn distances(streams: [&StreamModel; 2], durations_ns: [u64; 2]) -> Vec<(&'static str, f64)> {
-    let [mut a, mut b] = streams.map(|stream| {
-        let Workload::Block(workload) = &stream.workload;
-        workload.clone()
-    });
+    match (streams.map(StreamModel::block), streams.map(StreamModel::files)) {
+        ([Some(a), Some(b)], _) => between_blocks(a.clone(), b.clone(), durations_ns),
+        (_, [Some(a), Some(b)]) => between_files(a, b, durations_ns),
+        _ => vec![("op", 1.0)],
+    }
+}
+
+fn between_files(
+    a: &FileWorkload,
+    b: &FileWorkload,
+    durations_ns: [u64; 2],
+) -> Vec<(&'static str, f64)> {
+    let share = |files: &FileWorkload, op: FileOp| {
+        files
+            .ops
+            .get(&op)
+            .map_or(0.0, |totals| totals.load.count as f64 / files.total().count.max(1) as f64)
+    };
+    vec![
+        (
+            "op",
+            FileOp::all().map(|op| (share(a, op) - share(b, op)).abs()).sum::<f64>().min(2.0) / 2.0,
+        ),
+        ("requests", relative(a.total().count, b.total().count)),
+        ("bytes", relative(a.total().bytes, b.total().bytes)),
+        ("duration", relative(durations_ns[0], durations_ns[1])),
+    ]
+}
+
+fn between_blocks(
+    mut a: BlockWorkload,
+    mut b: BlockWorkload,
+    durations_ns: [u64; 2],
+) -> Vec<(&'static str, f64)> {
     let mut axes = BlockWorkload::common_axes(&[&a, &b]);
     // A source that knows no value at all along a dimension says nothing about it.
     let knows = |workload: &BlockWorkload, dimension: Dimension| {

@@ -6,7 +6,7 @@ use std::{
     ops::RangeInclusive,
 };
 
-use iomold_model::{Axis, Cell, Dimension, Model, StreamModel, Workload};
+use iomold_model::{Axis, BlockWorkload, Cell, Dimension, Model, StreamModel};
 use iomold_trace::Flags;
 use serde::Serialize;
 
@@ -48,6 +48,9 @@ pub enum QueryError {
     /// It was built without a dimension.
     #[error("the model has no dimension {0}; build it with --dimensions +{0}")]
     NoDimension(&'static str),
+    /// It has no block stream.
+    #[error("only the block layer has a matrix")]
+    NoMatrix,
     /// No stream has that many phases.
     #[error("there is no phase {asked}; they are numbered from 1 to {most}")]
     NoPhase {
@@ -91,26 +94,24 @@ impl Query {
 
     /// Answers for every stream of `model`.
     pub fn project(&self, model: &Model) -> Result<Projection, QueryError> {
-        let phases = model.streams.iter().map(|stream| {
-            let Workload::Block(workload) = &stream.workload;
-            workload.phases.len()
-        });
+        let blocks = model.streams.iter().filter_map(|stream| Some((stream, stream.block()?)));
+        let phases = blocks.clone().map(|(_, workload)| workload.phases.len());
+        if blocks.clone().count() == 0 && !model.streams.is_empty() {
+            return Err(QueryError::NoMatrix);
+        }
         let most = phases.max().unwrap_or(0);
         if let Some(asked) = self.phase.filter(|asked| !(1..=most).contains(asked)) {
             return Err(QueryError::NoPhase { asked, most });
         }
         Ok(Projection {
             dimensions: self.by.iter().map(|dimension| dimension.name()).collect(),
-            streams: model
-                .streams
-                .iter()
-                .map(|each| self.stream(each))
+            streams: blocks
+                .map(|(stream, workload)| self.stream(stream, workload))
                 .collect::<Result<_, _>>()?,
         })
     }
 
-    fn stream(&self, stream: &StreamModel) -> Result<Stream, QueryError> {
-        let Workload::Block(workload) = &stream.workload;
+    fn stream(&self, stream: &StreamModel, workload: &BlockWorkload) -> Result<Stream, QueryError> {
         let axis = |dimension: Dimension| {
             workload.axis(dimension).ok_or(QueryError::NoDimension(dimension.name()))
         };

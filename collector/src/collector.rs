@@ -80,7 +80,7 @@ impl Collector {
 mod tests {
     use std::fs::{self, File};
 
-    use iomold_model::{Model, Options, Workload};
+    use iomold_model::{Model, Options};
     use iomold_trace::{BlockOp, BlockRequest, StreamId, Timebase};
 
     use super::*;
@@ -110,7 +110,7 @@ mod tests {
     fn stored(last: &Sealed) -> Vec<(u64, u64, u64)> {
         let summarise = |entry: std::io::Result<fs::DirEntry>| {
             let model = Model::read(File::open(entry.unwrap().path()).unwrap()).unwrap();
-            let Workload::Block(block) = &model.streams[0].workload;
+            let block = model.streams[0].block().unwrap();
             let start = model.start_unix_ns.unwrap() as u64 / SECOND;
             (start, model.duration_ns / SECOND, block.ops[&BlockOp::Read].load.count)
         };

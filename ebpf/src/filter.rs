@@ -30,7 +30,7 @@ pub struct Process {
     pub pid: u64,
 }
 
-/// A request is reported if it passes all three lists.
+/// A request is reported if it passes all of its layer's lists.
 #[repr(C)]
 #[derive(Clone, Copy, Debug, Pod, Zeroable)]
 pub struct Filter {
@@ -40,8 +40,18 @@ pub struct Filter {
     pub pids: Choice,
     /// Version 2 cgroup ids.
     pub cgroups: Choice,
+    /// Folders and files, by their [`folder_key`]. They narrow the syscall layer as `devices` does
+    /// the block layer.
+    pub folders: Choice,
+    /// Not zero if the syscall layer follows only the agent's descendants.
+    pub follows_tree: u64,
     /// The agent.
     pub agent: Process,
     /// Not zero if what it submits is to be marked as its own.
     pub marks_agent: u64,
+}
+
+/// One number for a file system's number and an inode's.
+pub const fn folder_key(device: u32, inode: u64) -> u64 {
+    inode.wrapping_mul(0x9e37_79b9_7f4a_7c15) ^ device as u64
 }

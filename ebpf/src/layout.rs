@@ -134,3 +134,71 @@ layout! {
     }
     constants {}
 }
+
+layout! {
+    /// What the syscall layer needs.
+    FileLayout
+    offsets {
+        argument_1: "pt_regs.di|pt_regs.orig_x0",
+        argument_2: "pt_regs.si|pt_regs.regs",
+        argument_3: "pt_regs.dx|pt_regs.regs",
+        argument_4: "pt_regs.r10|pt_regs.regs",
+        argument_5: "pt_regs.r8|pt_regs.regs",
+        argument_6: "pt_regs.r9|pt_regs.regs",
+        task_files: "task_struct.files",
+        task_places: "task_struct.fs",
+        task_namespaces: "task_struct.nsproxy",
+        namespaces_mount: "nsproxy.mnt_ns",
+        namespace_inode: "mnt_namespace.ns.inum",
+        places_root: "fs_struct.root",
+        places_working: "fs_struct.pwd",
+        files_table: "files_struct.fdt",
+        table_length: "fdtable.max_fds",
+        table_files: "fdtable.fd",
+        file_path: "file.f_path",
+        file_inode: "file.f_inode",
+        file_flags: "file.f_flags",
+        file_mode: "file.f_mode",
+        file_position: "file.f_pos",
+        inode_mode: "inode.i_mode",
+        inode_super: "inode.i_sb",
+        inode_number: "inode.i_ino",
+        inode_size: "inode.i_size",
+        inode_generation: "inode.i_generation",
+        super_device: "super_block.s_dev",
+        super_magic: "super_block.s_magic",
+        super_flags: "super_block.s_flags",
+        entry_parent: "dentry.d_parent",
+        entry_name: "dentry.d_name.name",
+        entry_name_length: "dentry.d_name.len",
+        entry_inode: "dentry.d_inode",
+        entry_super: "dentry.d_sb",
+        view_root: "vfsmount.mnt_root",
+        mount_view: "mount.mnt",
+        mount_parent: "mount.mnt_parent",
+        mount_point: "mount.mnt_mountpoint",
+        area_file: "vm_area_struct.vm_file",
+        area_start: "vm_area_struct.vm_start",
+        area_first_page: "vm_area_struct.vm_pgoff",
+        fault_address: "bpf_perf_event_data.addr",
+    }
+    constants {}
+}
+
+layout! {
+    /// What following `io_uring` needs. A request begins with the struct of its operation.
+    UringLayout
+    offsets {
+        request_opcode: "io_kiocb.opcode",
+        request_file: "io_kiocb.file",
+        request_result: "io_kiocb.cqe.res",
+        transfer_offset: "io_rw.kiocb.ki_pos",
+        transfer_address: "io_rw.addr",
+        transfer_length: "io_rw.len",
+        transfer_flags: "io_rw.flags",
+        sync_offset: "io_sync.off",
+        sync_length: "io_sync.len",
+        sync_flags: "io_sync.flags",
+    }
+    constants {}
+}

@@ -10,3 +10,4 @@ pub mod content;
 pub mod filter;
 pub mod layout;
 pub mod ring;
+pub mod syscall;

@@ -12,6 +12,7 @@ mod distribution;
 mod edit;
 mod features;
 mod file;
+mod files;
 mod matrix;
 mod model;
 mod options;
@@ -29,6 +30,7 @@ pub use distribution::Distribution;
 pub use edit::{Consolidation, EditError, Scaling};
 pub use features::{Dimension, Unit, process_code};
 pub use file::FileError;
+pub use files::{FileTotals, FileWorkload};
 pub use matrix::{Axis, Cell, Matrix};
 pub use model::{
     BlockWorkload, Load, Locality, Model, Omissions, OpTotals, Process, StreamModel, Workload,

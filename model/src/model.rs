@@ -7,7 +7,10 @@ use std::{
 
 use iomold_trace::{BlockOp, Cause, Flags, Setting};
 
-use crate::{Axis, Cell, Content, Dimension, Distribution, Matrix, Timeline, apportion::Apportion};
+use crate::{
+    Axis, Cell, Content, Dimension, Distribution, FileWorkload, Matrix, Timeline,
+    apportion::Apportion,
+};
 
 /// The streams of one stretch of time.
 #[derive(Clone, Debug, PartialEq)]
@@ -54,8 +57,12 @@ pub struct StreamModel {
 impl StreamModel {
     /// Its workload, if it was recorded at the block layer.
     pub fn block(&self) -> Option<&BlockWorkload> {
-        let Workload::Block(workload) = &self.workload;
-        Some(workload)
+        if let Workload::Block(workload) = &self.workload { Some(workload) } else { None }
+    }
+
+    /// Its workload, if it was recorded at a layer that has files.
+    pub fn files(&self) -> Option<&FileWorkload> {
+        if let Workload::Syscall(workload) = &self.workload { Some(workload) } else { None }
     }
 }
 
@@ -85,9 +92,12 @@ impl AddAssign for Omissions {
 
 /// A stream's workload, by the layer that it was recorded at.
 #[derive(Clone, Debug, PartialEq)]
+#[non_exhaustive]
 pub enum Workload {
     /// Requests to a block device.
-    Block(BlockWorkload),
+    Block(Box<BlockWorkload>),
+    /// Calls to a file system.
+    Syscall(Box<FileWorkload>),
 }
 
 /// Requests to one block device.

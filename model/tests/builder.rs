@@ -1,6 +1,6 @@
 //! The builder, on workloads whose right model is known.
 
-use iomold_model::{BlockWorkload, Builder, Dimension, Load, Model, Options, Window, Workload};
+use iomold_model::{BlockWorkload, Builder, Dimension, Load, Model, Options, Window};
 use iomold_trace::{
     Batch, BlockOp, BlockRequest, Flags, LateCompletion, Loss, ProcessName, Setting, Stream,
     StreamId,
@@ -35,8 +35,7 @@ fn model(batch: &Batch) -> Model {
 }
 
 fn block(model: &Model) -> BlockWorkload {
-    let Workload::Block(block) = &model.streams[0].workload;
-    block.clone()
+    model.streams[0].block().expect("it has block requests").clone()
 }
 
 fn workload(requests: impl IntoIterator<Item = BlockRequest>) -> BlockWorkload {

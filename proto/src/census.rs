@@ -36,9 +36,17 @@ const SETTING: Shape = Shape(&[(2, Shape(&[(15, FILE_SYSTEM)]))]);
 const TIMELINE: Shape = Shape(&[(6, LEAF)]);
 const MATRICES: Shape = Shape(&[(2, LEAF)]);
 const BLOCK: Shape = Shape(&[(1, LEAF), (2, TIMELINE), (3, MATRICES), (5, LEAF), (7, LEAF)]);
-const MODEL: Shape = Shape(&[(4, Shape(&[(2, SETTING), (5, BLOCK)])), (7, LEAF)]);
-const BATCH: Shape =
-    Shape(&[(1, Shape(&[(3, SETTING)])), (2, Shape(&[(14, LEAF)])), (3, LEAF), (4, LEAF)]);
+const MODEL: Shape = Shape(&[
+    (4, Shape(&[(2, SETTING), (5, BLOCK), (8, Shape(&[(1, LEAF), (2, LEAF)]))])),
+    (7, LEAF),
+]);
+const BATCH: Shape = Shape(&[
+    (1, Shape(&[(3, SETTING)])),
+    (2, Shape(&[(14, LEAF)])),
+    (3, LEAF),
+    (4, LEAF),
+    (10, Shape(&[(2, LEAF)])),
+]);
 
 /// Decodes a model of at most 4,194,304 parts.
 pub fn decode_model(payload: &[u8]) -> Result<v1::Model, Refusal> {

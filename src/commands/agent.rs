@@ -30,7 +30,8 @@ pub(crate) struct Agent {
 
 impl Agent {
     pub(crate) fn run(self) -> Result<()> {
-        let session = Session::start(&self.capture)?;
+        self.capture.check(None)?;
+        let session = Session::start(&self.capture, false)?;
         let store = Store::open(&self.store).context("the --store is unusable")?;
         let host = rustix::system::uname().nodename().to_string_lossy().into_owned();
         let schedule = Schedule::new(self.segment, self.capture.duration);

@@ -3,7 +3,7 @@ use std::{num::NonZero, path::PathBuf};
 use anyhow::{Result, ensure};
 use clap::builder::PossibleValuesParser;
 use iomold_analysis::Comparison;
-use iomold_model::{Options, Workload};
+use iomold_model::{Options, StreamModel};
 
 use crate::{
     input::{Opened, TraceArguments},
@@ -52,7 +52,7 @@ impl Compare {
         options.cells = Some(NonZero::<usize>::MAX);
         for input in [&first, &second] {
             if let Opened::Model(model) = input
-                && let Some(Workload::Block(workload)) = model.streams.first().map(|s| &s.workload)
+                && let Some(workload) = model.streams.iter().find_map(StreamModel::block)
             {
                 workload
                     .axes

@@ -53,9 +53,11 @@ impl Merge {
         }
         output::ensure_distinct(&self.output, &self.models)?;
         let file = ModelFile::at(&self.output)?;
+        let consolidates = self.consolidate || !self.copies.is_empty();
+        let read = if consolidates { ModelInput::read_block_streams } else { ModelInput::read };
         let models: Vec<Model> =
-            self.models.iter().map(|path| self.input.read(path)).collect::<Result<_>>()?;
-        if self.consolidate || !self.copies.is_empty() {
+            self.models.iter().map(|path| read(&self.input, path)).collect::<Result<_>>()?;
+        if consolidates {
             return file.write(&self.consolidate(&models)?);
         }
         self.modelling.warn_unless_needed(&[]);

@@ -36,10 +36,11 @@ pub(crate) struct Record {
 
 impl Record {
     pub(crate) fn run(self) -> Result<()> {
+        self.capture.check(self.trace.as_ref().map(|(_, format)| *format))?;
         let file = ModelFile::at(&self.output)?;
         output::ensure_distinct(&self.output, self.trace.clone().map(|(path, _)| path).as_slice())?;
 
-        let session = Session::start(&self.capture)?;
+        let session = Session::start(&self.capture, !self.command.is_empty())?;
         let trace =
             self.trace.map(|(path, format)| TraceFile::start(path, format, session.timebase()));
         let mut trace = trace.transpose()?;

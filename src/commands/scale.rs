@@ -1,7 +1,7 @@
 use std::{path::PathBuf, time::Duration};
 
 use anyhow::{Context, Result};
-use iomold_model::{Model, Scaling, Workload};
+use iomold_model::{Model, Scaling};
 
 use crate::{
     input::ModelInput,
@@ -68,7 +68,7 @@ impl Scale {
     pub(crate) fn run(self) -> Result<()> {
         output::ensure_distinct(&self.output, std::slice::from_ref(&self.model))?;
         let file = ModelFile::at(&self.output)?;
-        let model = self.input.read(&self.model)?;
+        let model = self.input.read_block_streams(&self.model)?;
         let scaling = self.changes.scaling(&model);
         file.write(
             &model
@@ -80,10 +80,10 @@ impl Scale {
 
 impl Changes {
     fn scaling(&self, model: &Model) -> Scaling {
-        let ends = model.streams.iter().filter_map(|stream| {
-            let Workload::Block(workload) = &stream.workload;
-            Some(workload.locality.as_ref()?.offsets.end)
-        });
+        let ends = model
+            .streams
+            .iter()
+            .filter_map(|stream| Some(stream.block()?.locality.as_ref()?.offsets.end));
         let mut scaling = Scaling::default();
         (scaling.rate, scaling.size) = (self.rate.unwrap_or(1.0), self.size.unwrap_or(1.0));
         scaling.read_share = self.read_share;

@@ -1,6 +1,8 @@
 use std::{num::NonZero, path::PathBuf, time::Duration};
 
+use clap::error::ErrorKind;
 use iomold_agent::{Hashing, Options};
+use iomold_trace::OutputFormat;
 
 #[derive(clap::Args)]
 #[command(next_help_heading = "Capture")]
@@ -16,6 +18,10 @@ pub(crate) struct CaptureArguments {
     /// Only this disk (with its partitions), partition or volume; may be repeated [default: all]
     #[arg(long, value_name = "PATH")]
     device: Vec<PathBuf>,
+
+    /// Only calls on this file, or in and below this folder; may be repeated [default: all]
+    #[arg(long, value_name = "DIR")]
+    path: Vec<PathBuf>,
 
     /// Only what this process submits, without its children; may be repeated
     #[arg(long, value_name = "N", value_delimiter = ',')]
@@ -38,14 +44,42 @@ pub(crate) struct CaptureArguments {
     buffer_size: Option<u64>,
 }
 
-#[derive(Clone, Copy, clap::ValueEnum)]
+#[derive(Clone, Copy, PartialEq, clap::ValueEnum)]
 enum Layer {
+    /// Requests to disks and volumes
     Block,
+    /// Calls to file systems
+    Syscall,
 }
 
 impl CaptureArguments {
-    pub(super) fn options(&self) -> Options {
+    /// Refuses a filter that would do nothing, and a trace that could not hold the events.
+    pub(crate) fn check(&self, trace: Option<OutputFormat>) -> Result<(), clap::Error> {
+        let [has_block, has_syscalls] =
+            [Layer::Block, Layer::Syscall].map(|layer| self.layer.contains(&layer));
+        let problem = match trace {
+            _ if !has_block && !self.device.is_empty() => {
+                "--device needs --layer block; --path narrows syscalls"
+            }
+            _ if !has_syscalls && !self.path.is_empty() => {
+                "--path needs --layer syscall; --device narrows the block layer"
+            }
+            None | Some(OutputFormat::Iot) => return Ok(()),
+            Some(_) if has_block && has_syscalls => "a trace of several layers must be a .iot",
+            Some(OutputFormat::Iolog) if has_syscalls => "an iolog holds only block requests",
+            Some(_) => return Ok(()),
+        };
+        Err(clap::Error::raw(ErrorKind::ArgumentConflict, format!("{problem}\n")))
+    }
+
+    pub(super) fn options(&self, has_command: bool) -> Options {
         let mut options = Options::default();
+        options.layers.extend(self.layer.iter().map(|layer| match layer {
+            Layer::Block => iomold_trace::Layer::Block,
+            Layer::Syscall => iomold_trace::Layer::Syscall,
+        }));
+        options.paths.clone_from(&self.path);
+        options.only_descendants = has_command && self.layer.contains(&Layer::Syscall);
         options.devices.clone_from(&self.device);
         options.pids.clone_from(&self.pid);
         options.cgroups.clone_from(&self.cgroup);

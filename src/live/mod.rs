@@ -25,10 +25,10 @@ pub(crate) struct Session {
 }
 
 impl Session {
-    pub(crate) fn start(arguments: &CaptureArguments) -> Result<Self> {
+    pub(crate) fn start(arguments: &CaptureArguments, has_command: bool) -> Result<Self> {
         // First, so that even a Ctrl-C during start-up leaves a model.
         let signals = Signals::install().context("cannot handle signals")?;
-        let capture = Capture::start(&arguments.options())?;
+        let capture = Capture::start(&arguments.options(has_command))?;
         Ok(Self { capture, signals, duration: arguments.duration })
     }
 
@@ -46,10 +46,7 @@ impl Session {
         if child.is_none() {
             let limit =
                 duration.map(|duration| format!(" for {}", humantime::format_duration(duration)));
-            tracing::info!(
-                "ready: recording block I/O{}; Ctrl-C stops and saves",
-                limit.unwrap_or_default()
-            );
+            tracing::info!("ready: recording{}; Ctrl-C stops and saves", limit.unwrap_or_default());
         }
         let mut status = Status::new(child.is_some());
         loop {

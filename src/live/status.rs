@@ -49,7 +49,9 @@ impl Status {
     }
 
     pub(super) fn observe<'a>(&mut self, batch: &'a mut Batch) -> &'a mut Batch {
-        self.totals.requests += batch.requests.len() as u64;
+        self.totals.requests += batch.events() as u64;
+        self.totals.bytes +=
+            batch.file_events.iter().filter_map(|event| event.transferred).sum::<u64>();
         let with_data = batch.requests.iter().filter(|request| request.op.moves_data());
         self.totals.bytes += with_data.map(|request| u64::from(request.size)).sum::<u64>();
         for loss in &batch.losses {

@@ -69,6 +69,12 @@ impl TraceFile {
             requests: run.len() as u64,
             details: 0,
         });
+        let dropped = dropped.chain(batch.file_events.iter().map(|event| Loss {
+            stream: event.stream,
+            time_ns: event.issued_ns,
+            requests: 1,
+            details: 0,
+        }));
         let late = batch.late_completions.iter().map(|late| Loss {
             stream: late.stream,
             time_ns: batch.until_ns,
@@ -87,7 +93,7 @@ impl TraceFile {
         backlog.streams.extend_from_slice(&batch.streams);
         backlog.skipped_probe_runs += batch.skipped_probe_runs;
         backlog.until_ns = batch.until_ns;
-        self.dropped += batch.requests.len() as u64;
+        self.dropped += batch.events() as u64;
     }
 
     pub(crate) fn finish(mut self) -> Result<()> {
@@ -117,7 +123,7 @@ impl TraceFile {
     }
 
     fn send(&self, batch: Batch) {
-        self.waiting.fetch_add(batch.requests.len() + 1, Relaxed);
+        self.waiting.fetch_add(batch.events() + 1, Relaxed);
         // If the writer has failed, `finish` says why.
         let _ = self.batches.send(batch);
     }
@@ -131,12 +137,12 @@ fn write_all(
     let (mut flushed, mut has_news) = (Instant::now(), false);
     for batch in batches {
         writer.write(&batch)?;
-        waiting.fetch_sub(batch.requests.len() + 1, Relaxed);
+        waiting.fetch_sub(batch.events() + 1, Relaxed);
         // Our writes make the file system journal, and flushing for that alone would never end.
-        has_news |= batch
-            .requests
-            .iter()
-            .any(|request| request.op != BlockOp::Flush && !request.flags.contains(Flags::META));
+        has_news |= !batch.file_events.is_empty()
+            || batch.requests.iter().any(|request| {
+                request.op != BlockOp::Flush && !request.flags.contains(Flags::META)
+            });
         if has_news && flushed.elapsed() >= FLUSH_INTERVAL {
             writer.flush()?;
             (flushed, has_news) = (Instant::now(), false);

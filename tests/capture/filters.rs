@@ -1,10 +1,6 @@
 //! Choosing by device, process and cgroup.
 
-use std::{
-    fs,
-    os::unix::fs::{FileExt, MetadataExt},
-    path::{Path, PathBuf},
-};
+use std::{fs, os::unix::fs::FileExt, path::Path};
 
 use iomold_trace::BlockOp::*;
 
@@ -21,30 +17,6 @@ fn write_as_another(target: &Path, page: u64, cgroup: Option<&Path>) {
     let join = cgroup.map_or("/dev/null".into(), |cgroup| cgroup.join("cgroup.procs"));
     let script = r#"echo $$ > "$1" && exec dd if=/dev/zero of="$2" bs=4k count=1 seek=$3 oflag=direct conv=fsync"#;
     run!("sh", "-c", script, "sh", join, target, page.to_string());
-}
-
-struct Cgroup(PathBuf);
-
-impl Cgroup {
-    fn root() -> PathBuf {
-        run!("findmnt", "--first-only", "--noheadings", "--types=cgroup2", "--output=TARGET").into()
-    }
-
-    fn new(parent: &Path, name: &str) -> Self {
-        let path = parent.join(format!("iomold-test-{}-{name}", std::process::id()));
-        fs::create_dir(&path).unwrap();
-        Self(path)
-    }
-
-    fn id(&self) -> u64 {
-        fs::metadata(&self.0).unwrap().ino()
-    }
-}
-
-impl Drop for Cgroup {
-    fn drop(&mut self) {
-        let _ = fs::remove_dir(&self.0);
-    }
 }
 
 #[test]

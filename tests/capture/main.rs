@@ -14,4 +14,5 @@ mod hints;
 mod loss;
 mod requests;
 mod support;
+mod syscalls;
 mod volumes;

@@ -1,6 +1,6 @@
 //! How events travel: in batches of plain records.
 
-use crate::{BlockRequest, LateCompletion, Setting};
+use crate::{BlockRequest, FileDetails, FileEvent, LateCompletion, Setting};
 
 /// In place of the hash of a block that was not hashed.
 pub const UNKNOWN_CONTENT: u64 = 0;
@@ -36,6 +36,17 @@ impl StreamId {
     }
 }
 
+/// Where events are recorded. The numbers are those stored in files.
+#[derive(Clone, Copy, Debug, Default, PartialEq, Eq)]
+#[non_exhaustive]
+pub enum Layer {
+    /// Its events are [`BlockRequest`]s.
+    #[default]
+    Block = 0,
+    /// Its events are [`FileEvent`]s.
+    Syscall = 1,
+}
+
 /// Introduces a stream before its first event, or brings its setting up to date.
 #[derive(Clone, Debug, PartialEq)]
 #[non_exhaustive]
@@ -46,12 +57,20 @@ pub struct Stream {
     pub name: String,
     /// Where it was recorded.
     pub setting: Setting,
+    /// At which layer.
+    pub layer: Layer,
 }
 
 impl Stream {
-    /// A stream with these fields.
+    /// A block stream with these fields.
     pub fn new(id: StreamId, name: String, setting: Setting) -> Self {
-        Self { id, name, setting }
+        Self { id, name, setting, layer: Layer::Block }
+    }
+
+    /// The same at another layer.
+    #[must_use]
+    pub fn at(self, layer: Layer) -> Self {
+        Self { layer, ..self }
     }
 }
 
@@ -76,7 +95,10 @@ pub struct Batch {
     pub streams: Vec<Stream>,
     /// In order of issue, across streams and across batches.
     pub requests: Vec<BlockRequest>,
+    /// Likewise.
+    pub file_events: Vec<FileEvent>,
     hashes: Vec<u64>,
+    paths: Vec<u8>,
     /// Completions of requests that were passed on without one.
     pub late_completions: Vec<LateCompletion>,
     /// What went missing since the last batch.
@@ -98,7 +120,9 @@ impl Batch {
         self.requests.clear();
         self.late_completions.clear();
         self.losses.clear();
+        self.file_events.clear();
         self.hashes.clear();
+        self.paths.clear();
         self.skipped_probe_runs = 0;
         self.skipped_records = 0;
         self.is_backed_up = false;
@@ -120,13 +144,45 @@ impl Batch {
         self.hashes.get(first..first + count).unwrap_or_default()
     }
 
+    /// Adds a file event with its paths and hashes.
+    pub fn push_file(&mut self, mut event: FileEvent, details: FileDetails<'_>) {
+        let FileDetails { path, other_path, hashes } = details;
+        event.hashes = (self.hashes.len() as u32, hashes.len() as u32);
+        event.paths = (self.paths.len() as u32, path.len() as u32, other_path.len() as u32);
+        self.hashes.extend_from_slice(hashes);
+        self.paths.extend_from_slice(path);
+        self.paths.extend_from_slice(other_path);
+        self.file_events.push(event);
+    }
+
+    /// The paths and hashes of one of this batch's file events.
+    pub fn details_of(&self, event: &FileEvent) -> FileDetails<'_> {
+        fn part<T>(all: &[T], first: u32, count: u32) -> &[T] {
+            all.get(first as usize..)
+                .and_then(|rest| rest.get(..count as usize))
+                .unwrap_or_default()
+        }
+        let (first, length, other_length) = event.paths;
+        FileDetails {
+            path: part(&self.paths, first, length),
+            other_path: part(&self.paths, first + length, other_length),
+            hashes: part(&self.hashes, event.hashes.0, event.hashes.1),
+        }
+    }
+
+    /// Its requests and file events.
+    pub fn events(&self) -> usize {
+        self.requests.len() + self.file_events.len()
+    }
+
     /// Whether any of its requests has hashes.
     pub fn has_hashes(&self) -> bool {
         !self.hashes.is_empty()
     }
 
+    /// Paths count as the hashes that would take their room.
     pub(crate) fn hash_count(&self) -> usize {
-        self.hashes.len()
+        self.hashes.len() + self.paths.len() / 8
     }
 
     /// Takes out the requests issued at `time_ns` or later. Everything else stays.
@@ -136,6 +192,15 @@ impl Batch {
         let until_ns = self.until_ns;
         self.until_ns = until_ns.min(time_ns);
         let requests = self.requests.split_off(first);
-        Self { requests, hashes: self.hashes.clone(), until_ns, ..Self::default() }
+        let first = self.file_events.partition_point(|event| event.issued_ns < time_ns);
+        let (file_events, paths) = (self.file_events.split_off(first), self.paths.clone());
+        Self {
+            requests,
+            file_events,
+            paths,
+            hashes: self.hashes.clone(),
+            until_ns,
+            ..Self::default()
+        }
     }
 }

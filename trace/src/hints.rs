@@ -4,7 +4,7 @@ use std::{cmp::Reverse, collections::BinaryHeap, num::NonZero};
 
 use foldhash::HashMap;
 
-use crate::{BlockOp, BlockRequest, FileOp, Flags, StreamId};
+use crate::{BlockOp, BlockRequest, FileEvent, FileFlags, FileOp, Flags, StreamId};
 
 /// A thread that has been quiet for longer was not waiting on its last request.
 const MAX_THINK_NS: u64 = 10_000_000_000;
@@ -117,8 +117,20 @@ impl Waits {
         )
     }
 
+    /// Every call is waited for.
+    pub fn of_file(&mut self, event: &FileEvent) -> Option<Wait> {
+        let late_ns = event.latency_ns.filter(|_| event.flags.contains(FileFlags::LATE));
+        let latency_ns = if late_ns.is_some() { Some(0) } else { event.latency_ns };
+        self.of(
+            (event.stream, event.submitter.tid?),
+            event.issued_ns,
+            late_ns.unwrap_or(0),
+            latency_ns,
+        )
+    }
+
     #[inline]
-    pub(crate) fn of(
+    fn of(
         &mut self,
         key: (StreamId, NonZero<u32>),
         issued_ns: u64,

@@ -12,10 +12,10 @@ mod write;
 
 pub use atomic_file::AtomicFile;
 pub use batch::{
-    Batch, Loss, MAX_HASHES, Stream, StreamId, Timebase, UNKNOWN_CONTENT, ZERO_CONTENT,
+    Batch, Layer, Loss, MAX_HASHES, Stream, StreamId, Timebase, UNKNOWN_CONTENT, ZERO_CONTENT,
 };
 pub use block::{BlockOp, BlockRequest, Flags, LateCompletion, ProcessName, Submitter};
-pub use file::FileOp;
+pub use file::{FileDetails, FileEvent, FileFlags, FileId, FileOp};
 pub use formats::{ColumnMap, Format, OpMap};
 pub use hints::{Cause, Wait, Waits};
 pub use iomold_proto::{

@@ -76,8 +76,8 @@ impl<W: Write + Send + 'static> TraceWriter<W> {
         let out = BufWriter::with_capacity(256 << 10, out);
         let encoder: Box<dyn Encoder<_>> = match format {
             OutputFormat::Iot => Box::new(IotEncoder::new(out, timebase)?),
-            OutputFormat::Csv => Box::new(CsvEncoder::new(out)?),
-            OutputFormat::Parquet => Box::new(ParquetEncoder::new(out, timebase)?),
+            OutputFormat::Csv => Box::new(CsvEncoder::new(out)),
+            OutputFormat::Parquet => Box::new(ParquetEncoder::new(out, timebase)),
             OutputFormat::Iolog => Box::new(IologEncoder::new(out)?),
         };
         Ok(Self { encoder, format, lost: 0, late: 0 })
@@ -85,6 +85,11 @@ impl<W: Write + Send + 'static> TraceWriter<W> {
 
     /// Adds the next batch.
     pub fn write(&mut self, batch: &Batch) -> io::Result<()> {
+        if !batch.file_events.is_empty() && self.format == OutputFormat::Iolog {
+            return Err(io::Error::other(
+                "an iolog holds only block requests; pick their streams with --stream",
+            ));
+        }
         self.lost =
             batch.losses.iter().fold(self.lost, |lost, loss| lost.saturating_add(loss.requests));
         self.late += batch.late_completions.len() as u64;

@@ -7,7 +7,10 @@ mod probes;
 mod run;
 mod toolchain;
 
-use std::{ffi::OsString, path::Path};
+use std::{
+    ffi::OsString,
+    path::{Path, PathBuf},
+};
 
 use anyhow::{Context, Result};
 use clap::Parser;
@@ -38,6 +41,9 @@ enum Chore {
     },
     /// Measure speed, cost and memory
     Bench(bench::Arguments),
+    /// The program that some benchmarks trace
+    #[command(hide = true)]
+    Repeat { call: bench::calls::Call, path: PathBuf },
 }
 
 fn main() -> Result<()> {
@@ -51,5 +57,6 @@ fn main() -> Result<()> {
         Chore::BuildEbpf { check: false } => probes::rebuild(&shell),
         Chore::BuildEbpf { check: true } => probes::check(&shell),
         Chore::Bench(arguments) => bench::run(&shell, &arguments),
+        Chore::Repeat { call, path } => bench::calls::repeat(call, &path),
     }
 }

@@ -20,6 +20,9 @@ pub(crate) const TEST_TOOLS: &[(&str, &str)] = &[
     ("mkfs.xfs", "xfsprogs"),
     ("blkdiscard", "util-linux"),
     ("script", "bsdutils"),
+    ("strace", "strace"),
+    ("sqlite3", "sqlite3"),
+    ("git", "git"),
 ];
 
 pub(crate) fn is_root() -> bool {

@@ -82,6 +82,8 @@ impl Toolchain {
             format!("--sysroot={}", self.sysroot.display()),
             format!("-Clinker={}", self.linker().display()),
             "-Clink-arg=--btf".to_owned(),
+            // Otherwise every small `memset` is a call to a loop over bytes.
+            "-Clink-arg=--disable-expand-memcpy-in-order".to_owned(),
             "-Ctarget-cpu=v3".to_owned(),
             "-Dwarnings".to_owned(),
         ];

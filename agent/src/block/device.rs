@@ -40,7 +40,7 @@ impl DeviceNumber {
     }
 
     /// What people call it. A volume's own name outlives a reboot, and `dm-3` does not.
-    pub(super) fn label(self) -> Option<String> {
+    pub(crate) fn label(self) -> Option<String> {
         attribute(&self.folder(), "dm/name").or_else(|| self.kernel_name())
     }
 
@@ -48,7 +48,7 @@ impl DeviceNumber {
         self.folder().join("partition").exists().then(|| attribute(&self.folder(), "../dev"))?
     }
 
-    pub(super) fn describe(self, mounts: &Mounts) -> Option<Device> {
+    pub(crate) fn describe(self, mounts: &Mounts) -> Option<Device> {
         let disk = self.disk_of_partition().unwrap_or(self).folder();
         let switch = |name: &str| attribute::<u8>(&disk, name).map(|value| value != 0);
         let schedulers: Option<String> = attribute(&disk, "queue/scheduler");
@@ -71,15 +71,16 @@ impl DeviceNumber {
                 .map(|mode| mode == "write back"),
             supports_fua: switch("queue/fua"),
             file_systems: mounts.on(self),
+            disk: self.disk_of_partition().and_then(Self::kernel_name),
         })
     }
 }
 
 /// The file systems that are mounted from block devices, each once, with its device and disk.
-pub(super) struct Mounts(Vec<([DeviceNumber; 2], FileSystem)>);
+pub(crate) struct Mounts(Vec<([DeviceNumber; 2], FileSystem)>);
 
 impl Mounts {
-    pub(super) fn read() -> Self {
+    pub(crate) fn read() -> Self {
         let mut by_device = foldhash::HashMap::default();
         for mount in host::mounts() {
             if let Some(device) = source_of(&mount) {
@@ -104,8 +105,21 @@ impl Mounts {
     }
 }
 
+/// A name that holds no path, such as `ext4:sda1` or `tmpfs:0:24`, and the device that it is on.
+pub(crate) fn describe_file_system(number: DeviceNumber) -> (String, Option<Device>) {
+    let mount = host::mounts().into_iter().find(|mount| mount.majmin.parse() == Ok(number));
+    let source = mount.as_ref().map_or(Some(number), source_of);
+    let mut device = source.and_then(|source| source.describe(&Mounts(Vec::new())));
+    if let Some(mount) = &mount {
+        device.get_or_insert_default().file_systems = vec![file_system(mount)];
+    }
+    let kind = mount.as_ref().map_or("files", |mount| &mount.fs_type);
+    let label = source.and_then(DeviceNumber::label).unwrap_or_else(|| number.to_string());
+    (format!("{kind}:{label}"), device)
+}
+
 /// The paths of a multipath `NVMe` disk have no device file, and can only be told by their medium.
-pub(super) fn hidden_disk_name(medium: u16) -> Option<String> {
+pub(crate) fn hidden_disk_name(medium: u16) -> Option<String> {
     let is_it = |disk: &PathBuf| {
         attribute(disk, "hidden") == Some(1_u8)
             && attribute::<u64>(disk, "diskseq").map(|n| n as u16) == Some(medium)

@@ -4,32 +4,30 @@ mod codes;
 mod device;
 mod origins;
 mod reorder;
-mod streams;
 
 use std::num::NonZero;
 
 use iomold_ebpf::{
     block::{BIO_BASED, Completed, Issued, Queued, Split, Task, doing},
-    content::Hashed,
     layout::Layout,
-    ring::{Drops, Record},
+    ring::Record,
 };
-use iomold_trace::{
-    Batch, BlockOp, BlockRequest, Cause, Flags, Loss, ProcessName, Setting, StreamId, Submitter,
-};
+use iomold_trace::{Batch, BlockOp, BlockRequest, Cause, Flags, ProcessName, StreamId, Submitter};
 
-pub(crate) use self::device::{DeviceNumber, present_devices};
+pub(crate) use self::device::{
+    DeviceNumber, Mounts, describe_file_system, hidden_disk_name, present_devices,
+};
 use self::{
     codes::Codes,
     origins::{Origin, Origins},
     reorder::{Identity, Reorder},
-    streams::Streams,
 };
 use crate::{
-    Hashing, calls,
     content::Hashes,
     probes::{Hook, Role},
     ring::Entry,
+    streams::Streams,
+    syscall::{self, Shared},
 };
 
 /// In the order of attaching: no request is seen to start whose end or origin would be missed.
@@ -46,57 +44,44 @@ const SECTOR: u64 = 512;
 #[derive(Debug)]
 pub(crate) struct BlockSource {
     codes: Codes,
-    streams: Streams,
     /// For each CPU, the task that its `Queued` records come from, unless that is the agent.
     tasks: Vec<Option<Submitter>>,
     origins: Origins,
     reorder: Reorder,
-    hashes: Hashes,
-    losses: Vec<Loss>,
 }
 
 impl BlockSource {
-    pub(crate) fn new(
-        layout: &Layout,
-        setting: Setting,
-        cpus: usize,
-        hashing: Option<Hashing>,
-    ) -> Self {
+    pub(crate) fn new(layout: &Layout, cpus: usize) -> Self {
         Self {
             codes: Codes::new(layout),
-            streams: Streams::new(setting),
             tasks: vec![Some(Submitter::default()); cpus],
             origins: Origins::default(),
             reorder: Reorder::default(),
-            hashes: Hashes::new(hashing),
-            losses: Vec::new(),
         }
     }
 
-    pub(crate) fn introduce(&mut self, device: DeviceNumber) {
-        self.streams.of_number(device);
-    }
-
     #[inline]
-    pub(crate) fn accept(&mut self, entry: &Entry, time_ns: u64) {
+    pub(crate) fn accept(&mut self, entry: &Entry, time_ns: u64, shared: &mut Shared<'_>) {
         match entry.kind {
             Task::KIND => self.tasks[entry.cpu] = submitter(entry.record()),
-            Queued::KIND => self.queue(entry.record(), entry.cpu, time_ns),
+            Queued::KIND => self.queue(entry.record(), entry.cpu, time_ns, shared.streams),
             Split::KIND => {
                 let Split { bio, parent } = *entry.record();
                 self.origins.inherit(bio, parent);
             }
-            Hashed::KIND => self.hashes.accept(entry.record()),
             Issued::KIND => {
                 let issued: &Issued = entry.record();
-                self.issue(issued, time_ns);
-                self.attach_hashes(Identity { address: issued.request, token: issued.token });
+                self.issue(issued, time_ns, shared.streams);
+                self.attach_hashes(
+                    Identity { address: issued.request, token: issued.token },
+                    shared.hashes,
+                );
             }
             Completed::KIND => {
                 let Completed { address, token, status, remaining, merged_sectors } =
                     *entry.record();
                 let identity = Identity { address, token };
-                self.attach_hashes(identity);
+                self.attach_hashes(identity, shared.hashes);
                 if merged_sectors > 0 {
                     self.reorder.complete_merged(identity, merged_sectors, time_ns);
                 }
@@ -106,26 +91,14 @@ impl BlockSource {
         }
     }
 
-    pub(crate) fn lose(&mut self, device: DeviceNumber, drops: Drops, time_ns: u64) {
-        let Drops { requests, details } = drops;
-        self.losses.push(Loss {
-            stream: self.streams.of_number(device),
-            time_ns,
-            requests,
-            details,
-        });
-    }
-
-    /// Fills `batch` with what is ready, given that all records before `until_ns` are in.
-    pub(crate) fn release(&mut self, until_ns: u64, batch: &mut Batch) {
-        self.streams.announce(&mut batch.streams);
-        batch.losses.append(&mut self.losses);
-        self.reorder.release(until_ns, batch);
+    /// Fills `batch` with what is ready and was issued by `limit_ns`, given that all records before
+    /// `now_ns` are in.
+    pub(crate) fn release(&mut self, now_ns: u64, limit_ns: u64, batch: &mut Batch) {
+        self.reorder.release(now_ns, limit_ns, batch);
     }
 
     pub(crate) fn upkeep(&mut self, now_ns: u64) {
         self.reorder.expire(now_ns);
-        self.streams.refresh_some();
     }
 
     /// Whether no completion is awaited.
@@ -135,24 +108,23 @@ impl BlockSource {
 
     /// Fills `batch` with everything that is left.
     pub(crate) fn finish(&mut self, end_ns: u64, batch: &mut Batch) {
-        self.streams.refresh_all();
         self.reorder.stop_waiting();
-        self.release(end_ns, batch);
+        self.release(end_ns, u64::MAX, batch);
     }
 
     #[inline]
-    fn attach_hashes(&mut self, identity: Identity) {
-        if !self.hashes.is_empty() {
+    fn attach_hashes(&mut self, identity: Identity, hashes: &mut Hashes) {
+        if !hashes.is_empty() {
             self.reorder.attach(identity, |request| {
                 let (offset, bytes) =
                     request.map_or((0, 0), |found| (found.offset, found.size.into()));
-                self.hashes.take(identity.address, offset, bytes)
+                hashes.take(identity.address, offset, bytes)
             });
         }
     }
 
     #[inline]
-    fn queue(&mut self, bio: &Queued, cpu: usize, time_ns: u64) {
+    fn queue(&mut self, bio: &Queued, cpu: usize, time_ns: u64, streams: &mut Streams) {
         let submitter =
             self.tasks[cpu].map(|task| Submitter { cgroup: NonZero::new(bio.cgroup), ..task });
         let activity = bio.context & !BIO_BASED;
@@ -170,7 +142,7 @@ impl BlockSource {
         if op == BlockOp::Write && bio.bytes == 0 && flags.contains(Flags::PREFLUSH) {
             (op, flags, offset) = (BlockOp::Flush, flags - Flags::PREFLUSH - Flags::FUA, 0);
         }
-        let stream = self.streams.of_medium(DeviceNumber(bio.device), bio.medium);
+        let stream = streams.of_medium(DeviceNumber(bio.device), bio.medium);
         let mut request = BlockRequest::new(stream, time_ns, op, offset, bio.bytes);
         (request.flags, request.submitter) = (flags, submitter);
         request.cause = cause(activity, &request);
@@ -178,7 +150,7 @@ impl BlockSource {
     }
 
     #[inline]
-    fn issue(&mut self, issued: &Issued, time_ns: u64) {
+    fn issue(&mut self, issued: &Issued, time_ns: u64, streams: &mut Streams) {
         let (op, flags) = self.codes.decode(issued.opf);
         let offset = issued.sector.wrapping_mul(SECTOR);
         let mut request = BlockRequest::new(StreamId::default(), time_ns, op, offset, issued.bytes);
@@ -208,7 +180,7 @@ impl BlockSource {
             request.cause = cause(origin.activity, &request);
             request.queue_ns = Some(time_ns.saturating_sub(origin.time_ns));
         }
-        request.stream = self.streams.of_medium(DeviceNumber(issued.device), issued.medium);
+        request.stream = streams.of_medium(DeviceNumber(issued.device), issued.medium);
         request.error = codes::errno(issued.refusal.into());
         self.reorder.issue(Identity { address: issued.request, token: issued.token }, request);
     }
@@ -224,7 +196,7 @@ fn cause(activity: u16, request: &BlockRequest) -> Option<Cause> {
             Some(Cause::Journal)
         }
         doing::UNKNOWN => None,
-        call => calls::cause(call.into()),
+        call => syscall::cause(call.into()),
     }
     .or_else(|| request.flags.contains(Flags::READAHEAD).then_some(Cause::Readahead))
 }

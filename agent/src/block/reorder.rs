@@ -154,9 +154,11 @@ impl Reorder {
     }
 
     /// Moves what need wait no longer into `batch`, given that all is known up to `now_ns`.
-    pub(super) fn release(&mut self, now_ns: u64, batch: &mut Batch) {
+    /// The batch ends at `limit_ns` at the latest.
+    pub(super) fn release(&mut self, now_ns: u64, limit_ns: u64, batch: &mut Batch) {
         let held = &mut self.held;
         while let Some((request, is_awaited)) = held.requests.front()
+            && request.issued_ns <= limit_ns
             && (!is_awaited
                 || held.requests.len() > MAX_HELD
                 || now_ns.saturating_sub(request.issued_ns) > MAX_HOLD_NS)
@@ -175,8 +177,11 @@ impl Reorder {
         }
         batch.late_completions.append(&mut self.late);
         self.floor_ns = self.floor_ns.max(now_ns);
-        batch.until_ns =
-            held.requests.front().map_or(self.floor_ns, |(request, _)| request.issued_ns);
+        batch.until_ns = held
+            .requests
+            .front()
+            .map_or(self.floor_ns, |(request, _)| request.issued_ns)
+            .min(limit_ns);
     }
 
     /// Forgets requests whose completions must have been missed.
@@ -218,7 +223,7 @@ mod tests {
 
     fn released(reorder: &mut Reorder, now_ns: u64) -> Batch {
         let mut batch = Batch::default();
-        reorder.release(now_ns, &mut batch);
+        reorder.release(now_ns, u64::MAX, &mut batch);
         batch
     }
 

@@ -9,7 +9,7 @@ mod zones;
 
 use std::collections::BTreeSet;
 
-use iomold_model::{Model, Workload};
+use iomold_model::Model;
 
 use self::plan::Plan;
 use crate::units::printable;
@@ -51,7 +51,7 @@ impl Export {
     pub fn of(model: &Model, tool: Tool, steps: usize) -> Self {
         let (mut export, mut stems) = (Self::default(), BTreeSet::new());
         for stream in &model.streams {
-            let Workload::Block(workload) = &stream.workload;
+            let Some(workload) = stream.block() else { continue };
             let plan = Plan::new(workload, model.duration_ns, steps);
             if plan.steps.is_empty() {
                 export.omit(format!(

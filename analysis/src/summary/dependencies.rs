@@ -2,7 +2,7 @@
 
 use std::fmt::{self, Formatter};
 
-use iomold_model::{Axis, BlockWorkload, Cell, Dimension};
+use iomold_model::{Axis, BlockWorkload, Cell, Dimension, FileWorkload};
 use serde::Serialize;
 
 use super::{Bounds, share, total};
@@ -25,6 +25,17 @@ struct Loops {
 }
 
 impl Dependencies {
+    pub(super) fn of_files(files: &FileWorkload, duration_ns: u64) -> Option<Self> {
+        let think_ns = files.think_ns.as_ref()?;
+        let median_ns = think_ns.quantile(0.5);
+        let all = Loops {
+            dependent_share: share(think_ns.count(), files.total().count),
+            concurrency: share(files.cycles_ns, duration_ns),
+            median_think_ns: Some(Bounds { low: median_ns - median_ns / 16, high: median_ns }),
+        };
+        Some(Self { all, phases: Vec::new() })
+    }
+
     pub(super) fn of_block(block: &BlockWorkload, duration_ns: u64) -> Option<Self> {
         let axis = block.axis(Dimension::Think)?;
         let concurrency = |phase| block.timeline.concurrency(phase, duration_ns);

@@ -1,5 +1,6 @@
 //! A model in a page. Its fields are the keys of `show --json`, which may be added to only.
 
+mod amplification;
 mod content;
 mod dependencies;
 mod text;
@@ -7,12 +8,13 @@ mod text;
 use std::collections::BTreeMap;
 
 use iomold_model::{
-    BlockWorkload, Dimension, Distribution, Load, Model, OpTotals, Sizes, StreamModel, Workload,
+    BlockWorkload, Dimension, Distribution, FileTotals, FileWorkload, Load, Model, OpTotals, Sizes,
+    StreamModel,
 };
-use iomold_trace::{Flags, Setting};
+use iomold_trace::{FileFlags, Flags, Setting};
 use serde::Serialize;
 
-use self::{content::Content, dependencies::Dependencies};
+use self::{amplification::Amplification, content::Content, dependencies::Dependencies};
 use crate::fit::Fit;
 
 /// The main figures of a model. It displays as text for people and serialises for programs.
@@ -25,9 +27,10 @@ pub struct Summary {
     skipped_records: u64,
     edits: Vec<String>,
     streams: Vec<Stream>,
+    amplification: Vec<Amplification>,
 }
 
-#[derive(Debug, Serialize)]
+#[derive(Debug, Default, Serialize)]
 struct Stream {
     name: String,
     layer: &'static str,
@@ -71,6 +74,9 @@ struct Op {
     latency_ns: Option<Spread>,
     #[serde(skip_serializing_if = "Option::is_none")]
     queue_ns: Option<Spread>,
+    /// The bytes that calls asked for.
+    #[serde(skip_serializing_if = "Option::is_none")]
+    size: Option<Spread>,
 }
 
 #[derive(Debug, Serialize)]
@@ -143,25 +149,60 @@ impl Summary {
             skipped_records: model.skipped_records,
             edits: model.edits.clone(),
             streams: model.streams.iter().map(|each| stream(each, model.duration_ns)).collect(),
+            amplification: Amplification::all_of(model),
         }
     }
 }
 
 fn stream(stream: &StreamModel, duration_ns: u64) -> Stream {
-    let Workload::Block(block) = &stream.workload;
-    let processes = block.processes.iter().map(|process| Process {
-        name: process.name.clone(),
-        count: process.load.count,
-        bytes: process.load.bytes,
-    });
+    let of_layer = match (stream.block(), stream.files()) {
+        (Some(block), _) => block_stream(block, duration_ns),
+        (_, files) => files.map(|files| file_stream(files, duration_ns)).unwrap_or_default(),
+    };
     Stream {
         name: stream.name.clone(),
-        layer: "block",
         duration_ns,
         lost: stream.omissions.lost,
         lost_details: stream.omissions.lost_details,
         sampled_out: stream.omissions.sampled_out,
         sampled_out_under_load: stream.omissions.sampled_out_under_load,
+        setting: stream.setting.clone(),
+        ..of_layer
+    }
+}
+
+fn file_stream(files: &FileWorkload, duration_ns: u64) -> Stream {
+    let flags = |ops: &[&FileTotals]| {
+        let count = |flag: FileFlags| total(ops.iter().map(|op| op.flagged(flag)));
+        FileFlags::NAMED.iter().map(|&(flag, name)| (name, count(flag))).collect()
+    };
+    let op = |totals: &FileTotals| Op {
+        count: totals.load.count,
+        bytes: totals.load.bytes,
+        errors: totals.errors,
+        flags: flags(&[totals]),
+        latency_ns: totals.latency_ns.as_ref().map(spread),
+        queue_ns: None,
+        size: totals.sizes.as_ref().map(spread),
+    };
+    Stream {
+        layer: "syscall",
+        ops: files.ops.iter().map(|(kind, totals)| (kind.name(), op(totals))).collect(),
+        flags: flags(&files.ops.values().collect::<Vec<_>>()),
+        content: files.content.as_ref().map(Content::of),
+        dependencies: Dependencies::of_files(files, duration_ns),
+        processes: files.processes.iter().map(process).collect(),
+        ..Stream::default()
+    }
+}
+
+fn process(process: &iomold_model::Process) -> Process {
+    Process { name: process.name.clone(), count: process.load.count, bytes: process.load.bytes }
+}
+
+fn block_stream(block: &BlockWorkload, duration_ns: u64) -> Stream {
+    Stream {
+        layer: "block",
         ops: block.ops.iter().map(|(kind, totals)| (kind.name(), op(totals))).collect(),
         flags: flags(&block.ops.values()),
         sizes: sizes(block),
@@ -172,11 +213,11 @@ fn stream(stream: &StreamModel, duration_ns: u64) -> Stream {
         content: block.content.as_ref().map(Content::of),
         dependencies: Dependencies::of_block(block, duration_ns),
         causes: causes(block),
-        processes: processes.collect(),
+        processes: block.processes.iter().map(process).collect(),
         phases: block.phases.len(),
         dimensions: block.axes.iter().map(|axis| axis.dimension.name()).collect(),
         fits: fits(block),
-        setting: stream.setting.clone(),
+        ..Stream::default()
     }
 }
 
@@ -188,6 +229,7 @@ fn op(totals: &OpTotals) -> Op {
         flags: flags(&std::iter::once(totals)),
         latency_ns: totals.latency_ns.as_ref().map(spread),
         queue_ns: totals.queue_ns.as_ref().map(spread),
+        size: None,
     }
 }
 

@@ -36,7 +36,8 @@ impl fmt::Display for Summary {
         if !self.edits.is_empty() {
             writeln!(out, "Edited: {}.", printable(&self.edits.join("; ")))?;
         }
-        self.streams.iter().try_for_each(|stream| write!(out, "\n{stream}"))
+        self.streams.iter().try_for_each(|stream| write!(out, "\n{stream}"))?;
+        self.amplification.iter().try_for_each(|found| write!(out, "\n{found}"))
     }
 }
 
@@ -143,9 +144,12 @@ impl Stream {
             ("fua", "FUA"),
             ("preflush", "after a flush"),
             ("meta", "metadata"),
+            ("dsync", "O_DSYNC"),
+            ("direct", "direct"),
+            ("append", "appending"),
         ];
         list(labels.map(|(flag, label)| {
-            let flagged = writes.flags[flag];
+            let flagged = writes.flags.get(flag).copied().unwrap_or(0);
             (flagged > 0 || flag == "sync")
                 .then(|| format!("{} {label}", percent(share(flagged, writes.count))))
         }))
@@ -205,8 +209,12 @@ impl Stream {
     }
 
     fn losses(&self) -> String {
-        let timed =
-            total(self.ops.iter().filter_map(|(_, op)| Some(op.latency_ns.as_ref()?.count)));
+        // A fault has no latency to lose.
+        let timed = self.ops.iter().filter_map(|(name, op)| match *name {
+            "fault" => Some(op.count),
+            _ => Some(op.latency_ns.as_ref()?.count),
+        });
+        let timed = total(timed);
         let untimed = if timed > 0 { self.requests().saturating_sub(timed) } else { 0 };
         let lost_share = percent(share(self.lost, self.lost.saturating_add(self.requests())));
         let losses = [
@@ -226,16 +234,17 @@ impl Stream {
 }
 
 fn setting(setting: &Setting) -> [(&'static str, Option<String>); 4] {
-    let device = setting.device.as_ref().and_then(|device| {
-        list([
-            Some(format!("{} ({}:{})", device.name, device.major, device.minor)),
-            device.model.clone(),
-            device.capacity_bytes.map(bytes),
-            device.bio_based().then(|| "bio-based".to_owned()),
-            device.scheduler.as_ref().map(|scheduler| format!("scheduler {scheduler}")),
-            device.write_cache().then(|| "write cache".to_owned()),
-        ])
-    });
+    let device =
+        setting.device.as_ref().filter(|device| !device.name.is_empty()).and_then(|device| {
+            list([
+                Some(format!("{} ({}:{})", device.name, device.major, device.minor)),
+                device.model.clone(),
+                device.capacity_bytes.map(bytes),
+                device.bio_based().then(|| "bio-based".to_owned()),
+                device.scheduler.as_ref().map(|scheduler| format!("scheduler {scheduler}")),
+                device.write_cache().then(|| "write cache".to_owned()),
+            ])
+        });
     let file_systems = setting.device.iter().flat_map(|device| &device.file_systems);
     let file_systems = list(
         file_systems.map(|found| Some(format!("{} ({})", found.r#type, found.options.join(",")))),

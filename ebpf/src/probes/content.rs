@@ -14,7 +14,7 @@ use iomold_ebpf::{
 use crate::{
     block::Subject,
     filter,
-    hash::{Cursor, Gatherer, User},
+    hash::{Cursor, Gatherer, MAX_STEPS, User},
     kernel::{AnyBio, LAYOUT, Request, probe, repeat},
     setting,
 };
@@ -25,9 +25,6 @@ static CONTENT_LAYOUT: ContentLayout = unsafe { core::mem::zeroed() };
 
 #[map]
 static CALIBRATION: Array<Calibration> = Array::with_max_entries(1, 0);
-
-/// A step takes a piece of a block, or moves on to the next piece. This covers 16 MiB at least.
-const MAX_STEPS: u32 = 1 << 14;
 
 #[btf_tracepoint]
 fn content_at_issue(context: BtfTracePointContext) -> i32 {

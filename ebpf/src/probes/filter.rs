@@ -93,16 +93,41 @@ fn follows_everyone() -> bool {
 /// Notes the verdict on a bio for its later events. Fails with the map's error.
 #[inline(always)]
 pub fn set_followed(bio: u64, followed: bool) -> Result<(), i32> {
-    if followed == is_followed(bio) {
-        Ok(())
-    } else if followed {
-        FOLLOWED.insert(bio, 0, 0)
-    } else {
-        FOLLOWED.remove(bio)
-    }
+    if followed == is_followed(bio) { Ok(()) } else { change(bio, followed) }
+}
+
+#[inline(always)]
+fn change(address: u64, followed: bool) -> Result<(), i32> {
+    if followed { FOLLOWED.insert(address, 0, 0) } else { FOLLOWED.remove(address) }
 }
 
 #[inline(always)]
 pub fn is_followed(bio: u64) -> bool {
     follows_everyone() || FOLLOWED.get_ptr(bio).is_some()
+}
+
+#[inline(always)]
+pub fn follows_tree() -> bool {
+    setting!(FILTER.follows_tree) != 0
+}
+
+/// As [`set_followed`], for asynchronous work.
+#[inline(always)]
+pub fn set_work_followed(request: u64, followed: bool) -> Result<(), i32> {
+    if followed == is_work_followed(request) { Ok(()) } else { change(request, followed) }
+}
+
+#[inline(always)]
+pub fn is_work_followed(request: u64) -> bool {
+    follows_everyone() && !follows_tree() || FOLLOWED.get_ptr(request).is_some()
+}
+
+#[inline(always)]
+pub fn has_folders() -> bool {
+    !is_empty(&FILTER.folders)
+}
+
+#[inline(always)]
+pub fn is_chosen_folder(key: u64) -> bool {
+    contains(&FILTER.folders, key)
 }

@@ -9,13 +9,16 @@ use iomold_ebpf::content::{BLOCK, GROUP, Hashed, UNHASHED, ZEROS};
 
 use crate::{
     opaque,
-    ring::{Worth, emit},
+    ring::{Worth, send},
     setting,
 };
 
 /// One group in this many is hashed. Zero if content is not asked for.
 #[unsafe(no_mangle)]
 static HASH_ONE_IN: u32 = 0;
+
+/// A step takes a piece of a block, or moves on to the next piece. This covers 16 MiB at least.
+pub const MAX_STEPS: u32 = 1 << 14;
 
 /// One for each kind of probe, since one may interrupt another.
 #[map]
@@ -25,6 +28,7 @@ static GATHERERS: PerCpuArray<Gatherer> = PerCpuArray::with_max_entries(3, 0);
 pub enum User {
     Issue,
     Completion,
+    Call,
 }
 
 #[repr(C)]
@@ -56,6 +60,11 @@ pub struct Cursor {
     /// How far into the next piece the source starts.
     pub skip: u64,
     pub next_source: u64,
+}
+
+#[inline(always)]
+pub fn is_wanted() -> bool {
+    setting!(HASH_ONE_IN) != 0
 }
 
 impl Gatherer {
@@ -110,7 +119,7 @@ impl Gatherer {
     pub fn report(&mut self) {
         let [a, b, c, d] = self.record.hashes;
         if a | b | c | d != UNHASHED {
-            emit(self.record, self.device, Worth::Detail);
+            send(&self.record, self.device, Worth::Detail);
             self.record.hashes = [UNHASHED; GROUP];
         }
     }

@@ -1,7 +1,8 @@
 //! Typed views of kernel structs, at the offsets in [`Layout`].
 
 use aya_ebpf::helpers::{
-    bpf_get_current_task_btf, bpf_loop, bpf_probe_read_kernel, bpf_task_pt_regs,
+    bpf_get_current_task_btf, bpf_loop, bpf_probe_read_kernel, bpf_probe_read_user,
+    bpf_task_pt_regs,
 };
 use iomold_ebpf::layout::Layout;
 
@@ -24,7 +25,12 @@ pub struct Pointer(*const u8);
 
 impl Pointer {
     #[inline(always)]
-    fn load<T: Copy>(self, offset: u32) -> T {
+    pub fn follow(self, offset: u32) -> Self {
+        self.load(offset)
+    }
+
+    #[inline(always)]
+    pub fn load<T: Copy>(self, offset: u32) -> T {
         // SAFETY: the verifier admits the load only if the struct has such a member at this
         // offset, and the kernel turns a fault into zero.
         unsafe { self.0.add(offset as usize).cast::<T>().read_volatile() }
@@ -34,8 +40,15 @@ impl Pointer {
 /// The slower read, for addresses that the verifier has lost track of.
 #[inline(always)]
 pub fn probe<T: Default>(address: u64, offset: u32) -> T {
-    // SAFETY: the helper checks the address, and `T` is an integer at every call.
+    // SAFETY: the helper checks the address, and `T` is made of integers at every call.
     unsafe { bpf_probe_read_kernel((address + u64::from(offset)) as *const T) }.unwrap_or_default()
+}
+
+/// From the current thread's own memory. What is not resident reads as zeros.
+#[inline(always)]
+pub fn from_user<T: Default>(address: u64) -> T {
+    // SAFETY: the helper checks the address, and `T` is made of integers at every call.
+    unsafe { bpf_probe_read_user(address as *const T) }.unwrap_or_default()
 }
 
 /// Calls `step` up to so many times, until it returns 1. The verifier checks it only once.
@@ -279,6 +292,22 @@ impl Task {
     }
 
     #[inline(always)]
+    pub fn at(address: *const u8) -> Self {
+        Self(Pointer(address))
+    }
+
+    #[inline(always)]
+    pub fn follow(self, offset: u32) -> Pointer {
+        self.0.follow(offset)
+    }
+
+    /// The address that a member holds.
+    #[inline(always)]
+    pub fn load(self, offset: u32) -> u64 {
+        probe(self.0.0 as u64, offset)
+    }
+
+    #[inline(always)]
     pub fn is_worker(self) -> bool {
         self.flags() & Self::WORK_QUEUE_WORKER != 0
     }
@@ -315,6 +344,16 @@ impl Task {
 }
 
 impl Registers {
+    #[inline(always)]
+    pub fn at(address: *const u8) -> Self {
+        Self(Pointer(address))
+    }
+
+    #[inline(always)]
+    pub fn load(self, offset: u32) -> u64 {
+        self.0.load(offset)
+    }
+
     /// 32-bit programs number their calls differently. Outside a call, the number is all ones.
     #[inline(always)]
     pub fn call(self) -> Option<u32> {

@@ -9,13 +9,19 @@
 #![expect(clippy::needless_pass_by_value, reason = "aya fixes the programs' signatures")]
 #![allow(unreachable_pub, reason = "aya's macros make every program public")]
 
+mod aio;
 mod atomic;
 mod block;
 mod content;
+mod fault;
+mod files;
 mod filter;
 mod hash;
 mod kernel;
 mod ring;
+mod syscall;
+mod threads;
+mod uring;
 
 #[cfg(not(target_arch = "bpf"))]
 extern crate std;

@@ -34,6 +34,7 @@ const CLAIM_ATTEMPTS: usize = 3;
 
 /// What goes missing with a record.
 #[derive(Clone, Copy)]
+#[repr(u32)]
 pub enum Worth {
     Request,
     Detail,
@@ -42,7 +43,49 @@ pub enum Worth {
 /// Hands `record` to the agent, or counts it against `device` and returns false.
 #[inline(always)]
 pub fn emit<R: Record>(record: R, device: u32, worth: Worth) -> bool {
-    const { assert!(size_of::<R>() <= size_of::<[u64; 6]>() && align_of::<R>() <= 8) };
+    emit_as(R::KIND, record, device, worth)
+}
+
+/// As [`emit`], but through a call. The verifier checks a global function once, where it would
+/// follow each inlined copy down every path that leads to it.
+#[inline(always)]
+pub fn send<R: Record>(record: &R, device: u32, worth: Worth) -> bool {
+    const { assert!(fits::<R>()) };
+    // SAFETY: the pointer is to a whole body at both calls, and the record fits one.
+    unsafe {
+        let send = |body: *const Body| send_body(body, R::KIND.into(), device, worth as u32) != 0;
+        // Stack is scarce, so only a short record is copied.
+        if size_of::<R>() == size_of::<Body>() {
+            return send(core::ptr::from_ref(record).cast());
+        }
+        let mut body = Body([0; 6]);
+        (&raw mut body).cast::<R>().write(*record);
+        send(&raw const body)
+    }
+}
+
+#[repr(C)]
+#[derive(Clone, Copy)]
+struct Body([u64; 6]);
+
+const fn fits<R>() -> bool {
+    size_of::<R>() <= size_of::<Body>() && align_of::<R>() <= align_of::<Body>()
+}
+
+/// # Safety
+///
+/// `body` is null or valid for reads.
+#[unsafe(no_mangle)]
+#[inline(never)]
+unsafe extern "C" fn send_body(body: *const Body, kind: u32, device: u32, worth: u32) -> u32 {
+    let worth = if worth == Worth::Request as u32 { Worth::Request } else { Worth::Detail };
+    // SAFETY: the caller vouches for it.
+    unsafe { body.as_ref() }.is_some_and(|body| emit_as(kind as u8, *body, device, worth)).into()
+}
+
+#[inline(always)]
+fn emit_as<R>(kind: u8, record: R, device: u32, worth: Worth) -> bool {
+    const { assert!(fits::<R>()) };
 
     // SAFETY: the helper has no preconditions.
     let cpu = unsafe { bpf_get_smp_processor_id() };
@@ -63,9 +106,9 @@ pub fn emit<R: Record>(record: R, device: u32, worth: Worth) -> bool {
         &(*slot).stamp
     };
     if setting!(NEEDS_BARRIER) == 0 {
-        atomic::store_in_program_order(stamp, Slot::stamp_for(position, R::KIND));
+        atomic::store_in_program_order(stamp, Slot::stamp_for(position, kind));
     } else {
-        atomic::store_with_barrier(stamp, Slot::stamp_for(position, R::KIND));
+        atomic::store_with_barrier(stamp, Slot::stamp_for(position, kind));
     }
     if index & (slots / 4 - 1) == 0 {
         // A full doorbell has already woken the agent.

@@ -97,7 +97,8 @@ impl BlockBuilder {
             }
             context.seen.extend((seen.weight > 0).then_some(seen));
             self.timeline.count(request);
-            self.processes.add(request);
+            let bytes = if request.op.moves_data() { request.size.into() } else { 0 };
+            self.processes.add(request.submitter.name, Load { count: 1, bytes });
             self.causes[usize::from(request.cause.map_or(0, Cause::code))] += 1;
             self.op(request.op).add(request);
         }

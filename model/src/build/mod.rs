@@ -3,6 +3,7 @@
 mod block;
 mod bloom;
 mod content;
+mod files;
 mod history;
 mod lru;
 mod page_table;
@@ -11,11 +12,14 @@ mod reuse;
 mod sampler;
 mod timeline;
 
-use iomold_trace::{Batch, Setting, StreamId, Timebase};
+use iomold_trace::{Batch, Layer, Setting, StreamId, Timebase};
 
-use self::block::{BlockBuilder, Context};
+use self::{
+    block::{BlockBuilder, Context},
+    files::FileBuilder,
+};
 pub(crate) use self::{history::Seen, processes::KEPT as PROCESSES_KEPT};
-use crate::{Model, Options, StreamModel, Workload, phases::MAX_CELLS_PER_PHASE};
+use crate::{Model, Omissions, Options, StreamModel, Workload, phases::MAX_CELLS_PER_PHASE};
 
 pub(crate) const MAX_WINDOWS: usize = 65_536;
 /// Sampling under load goes on for this long after the source was last backed up.
@@ -42,6 +46,8 @@ struct StreamState {
     is_present: bool,
     /// Outlives a seal, for its history of addresses, unless the stream has gone idle.
     builder: Option<Box<BlockBuilder>>,
+    layer: Layer,
+    files: Option<Box<FileBuilder>>,
 }
 
 /// One stream's share of the memory, which shrinks as streams are added.
@@ -77,7 +83,16 @@ impl Builder {
             let state = self.state(stream.id);
             state.name.clone_from(&stream.name);
             state.setting.clone_from(&stream.setting);
-            self.builder(stream.id);
+            state.layer = stream.layer;
+            match stream.layer {
+                Layer::Block => _ = self.builder(stream.id),
+                _ => _ = state.files.get_or_insert_default(),
+            }
+        }
+        for event in &batch.file_events {
+            let state = self.state(event.stream);
+            state.layer = Layer::Syscall;
+            state.files.get_or_insert_default().add(event, batch.details_of(event).hashes);
         }
         if batch.is_backed_up && self.context.options.samples_under_load {
             self.under_load_until_ns = batch.until_ns.saturating_add(RECOVERY_NS);
@@ -96,6 +111,13 @@ impl Builder {
             self.builder(completion.stream).0.complete_late(completion);
         }
         for loss in &batch.losses {
+            let state = self.state(loss.stream);
+            if state.layer != Layer::Block {
+                let (lost, lost_details) = (loss.requests, loss.details);
+                state.files.get_or_insert_default().omissions +=
+                    Omissions { lost, lost_details, ..Omissions::default() };
+                continue;
+            }
             let time_ns = loss.time_ns.min(batch.until_ns.saturating_sub(1));
             self.builder(loss.stream).0.lose(loss, time_ns.saturating_sub(start_ns));
         }
@@ -111,15 +133,18 @@ impl Builder {
             if !std::mem::take(&mut state.is_present) {
                 self.active -= usize::from(state.builder.take().is_some());
             }
-            if let Some(builder) = &mut state.builder {
-                let (workload, omissions) = builder.seal(&self.context.options);
-                streams.push(StreamModel {
-                    name: state.name.clone(),
-                    setting: state.setting.clone(),
-                    omissions,
-                    workload: Workload::Block(workload),
-                });
-            }
+            let block = state.builder.as_mut().map(|builder| builder.seal(&self.context.options));
+            let block =
+                block.map(|(workload, omissions)| (Workload::Block(workload.into()), omissions));
+            let files = state.files.take().map(|builder| builder.finish());
+            let files =
+                files.map(|(workload, omissions)| (Workload::Syscall(workload.into()), omissions));
+            streams.extend(files.or(block).map(|(workload, omissions)| StreamModel {
+                name: state.name.clone(),
+                setting: state.setting.clone(),
+                omissions,
+                workload,
+            }));
         }
         streams.sort_by(|a, b| a.name.cmp(&b.name));
         let start_ns = std::mem::replace(&mut self.context.start_ns, end_ns);

@@ -3,7 +3,7 @@
 use std::cmp::Reverse;
 
 use foldhash::HashMap;
-use iomold_trace::{BlockRequest, ProcessName};
+use iomold_trace::ProcessName;
 
 use crate::{Load, Process};
 
@@ -21,12 +21,11 @@ pub(super) struct ProcessTable {
 
 impl ProcessTable {
     #[inline]
-    pub(super) fn add(&mut self, request: &BlockRequest) {
-        if request.submitter.name != self.run.0 {
-            self.start_run(request.submitter.name);
+    pub(super) fn add(&mut self, name: ProcessName, load: Load) {
+        if name != self.run.0 {
+            self.start_run(name);
         }
-        let bytes = if request.op.moves_data() { request.size.into() } else { 0 };
-        self.run.1 += Load { count: 1, bytes };
+        self.run.1 += load;
     }
 
     pub(super) fn finish(mut self) -> Vec<Process> {

@@ -6,8 +6,8 @@ use iomold_trace::MAX_STREAMS;
 
 use super::{EditError, at_most};
 use crate::{
-    BlockWorkload, Content, Distribution, Load, Locality, Model, OpTotals, Options, PAGE, Process,
-    StreamModel, Timeline, Workload,
+    BlockWorkload, Content, Distribution, FileWorkload, Load, Locality, Model, OpTotals, Options,
+    PAGE, Process, StreamModel, Timeline, Workload,
     build::{MAX_WINDOWS, PROCESSES_KEPT},
     file::{MAX_REQUESTS, MAX_ROWS},
     phases::{MAX_CELLS_PER_PHASE, Phases},
@@ -17,10 +17,10 @@ use crate::{
 const OVERLAP_TOLERANCE_NS: u64 = 1_000_000;
 
 /// One model's share of a stream.
-struct Part {
+struct Part<W> {
     start_ns: u64,
     end_ns: u64,
-    stream: StreamModel,
+    workload: W,
 }
 
 impl Model {
@@ -44,7 +44,7 @@ impl Model {
             skipped_probe_runs: 0,
             skipped_records: 0,
         };
-        let mut parts = BTreeMap::<String, Vec<Part>>::new();
+        let mut parts = BTreeMap::<String, Vec<Part<StreamModel>>>::new();
         for model in models {
             let dated_ns =
                 joined.start_unix_ns.zip(model.start_unix_ns).map(|(a, b)| a.abs_diff(b));
@@ -64,7 +64,7 @@ impl Model {
                 {
                     return Err(EditError::Overlap(stream.name));
                 }
-                earlier.push(Part { start_ns, end_ns, stream });
+                earlier.push(Part { start_ns, end_ns, workload: stream });
             }
         }
         at_most(parts.len() as f64, MAX_STREAMS as u64, "streams")?;
@@ -76,22 +76,47 @@ impl Model {
     }
 }
 
-fn block(part: &Part) -> &BlockWorkload {
-    let Workload::Block(workload) = &part.stream.workload;
-    workload
+/// `rows` is its share of the windows and cells that a file can hold.
+fn join_stream(
+    parts: Vec<Part<StreamModel>>,
+    rows: usize,
+) -> Result<Option<StreamModel>, EditError> {
+    let Some(Part { workload: last, .. }) = parts.last() else { return Ok(None) };
+    let (name, setting, mut omissions) = (last.name.clone(), last.setting.clone(), <_>::default());
+    let (mut blocks, mut files) = (Vec::new(), None::<Box<FileWorkload>>);
+    for Part { start_ns, end_ns, workload: stream } in parts {
+        omissions += stream.omissions;
+        match stream.workload {
+            Workload::Block(workload) => {
+                blocks.push(Part { start_ns, end_ns, workload: *workload })
+            }
+            Workload::Syscall(workload) => files.get_or_insert_default().append(*workload),
+        }
+    }
+    let workload = match files {
+        None => Workload::Block(join_blocks(blocks, rows)?.into()),
+        Some(_) if !blocks.is_empty() => return Err(EditError::TwoLayers(name)),
+        Some(mut files) => {
+            files.processes = busiest(files.processes);
+            Workload::Syscall(files)
+        }
+    };
+    Ok(Some(StreamModel { name, setting, omissions, workload }))
 }
 
-/// `rows` is its share of the windows and cells that a file can hold.
-fn join_stream(mut parts: Vec<Part>, rows: usize) -> Result<Option<StreamModel>, EditError> {
-    let Some(last) = parts.last() else { return Ok(None) };
-    let loads = parts.iter().flat_map(|part| block(part).ops.values()).map(|totals| totals.load);
+fn join_blocks(
+    mut parts: Vec<Part<BlockWorkload>>,
+    rows: usize,
+) -> Result<BlockWorkload, EditError> {
+    let loads = parts.iter().flat_map(|part| part.workload.ops.values()).map(|totals| totals.load);
     let total: Load = loads.sum();
     at_most(total.count as f64, MAX_REQUESTS, "requests")?;
     at_most(total.bytes as f64, 1 << 62, "bytes")?;
 
-    let axes = BlockWorkload::common_axes(&parts.iter().map(block).collect::<Vec<_>>());
-    let window_ns = parts.iter().map(|part| block(part).timeline.window_ns).max().unwrap_or(1);
-    let cells = parts.iter().map(|part| block(part).cells().count()).sum::<usize>().min(rows / 2);
+    let axes =
+        BlockWorkload::common_axes(&parts.iter().map(|part| &part.workload).collect::<Vec<_>>());
+    let window_ns = parts.iter().map(|part| part.workload.timeline.window_ns).max().unwrap_or(1);
+    let cells = parts.iter().map(|part| part.workload.cells().count()).sum::<usize>().min(rows / 2);
     let mut joined = BlockWorkload {
         ops: BTreeMap::new(),
         timeline: Timeline::new(window_ns),
@@ -102,11 +127,8 @@ fn join_stream(mut parts: Vec<Part>, rows: usize) -> Result<Option<StreamModel>,
         content: None,
         causes: BTreeMap::new(),
     };
-    let (name, setting) = (last.stream.name.clone(), last.stream.setting.clone());
-    let (mut phases, mut omissions) = (Phases::new(Options::default().similarity), <_>::default());
-    for Part { start_ns, end_ns, stream } in &mut parts {
-        omissions += stream.omissions;
-        let Workload::Block(part) = &mut stream.workload;
+    let mut phases = Phases::new(Options::default().similarity);
+    for Part { start_ns, end_ns, workload: part } in &mut parts {
         part.conform_to(&joined.axes);
         let matrices = std::mem::take(&mut part.phases).into_iter();
         let ids: Vec<u16> =
@@ -136,7 +158,7 @@ fn join_stream(mut parts: Vec<Part>, rows: usize) -> Result<Option<StreamModel>,
     }
     joined.phases = phases.finish(&mut joined.timeline, Some(cells), MAX_CELLS_PER_PHASE);
     joined.processes = busiest(joined.processes);
-    Ok(Some(StreamModel { name, setting, omissions, workload: Workload::Block(joined) }))
+    Ok(joined)
 }
 
 fn busiest(processes: Vec<Process>) -> Vec<Process> {

@@ -18,6 +18,9 @@ pub enum EditError {
     /// Two models cover the same time on one stream.
     #[error("they overlap in time on the stream {0:?}")]
     Overlap(String),
+    /// Streams of one name were recorded at different layers.
+    #[error("the stream {0:?} is at two layers")]
+    TwoLayers(String),
     /// The result would be past a limit.
     #[error("the result would have more than {limit} {unit}")]
     TooLarge {

@@ -57,7 +57,9 @@ impl Model {
         }
         self.duration_ns = at_most(self.duration_ns as f64 * duration, 1 << 62, "nanoseconds")?;
         for stream in &mut self.streams {
-            let Workload::Block(workload) = &mut stream.workload;
+            let Workload::Block(workload) = &mut stream.workload else {
+                return Err(EditError::OutOfRange("only block streams can be scaled"));
+            };
             workload.scale(scaling)?;
         }
         let changed = factors.iter().filter(|(_, factor)| is_change(*factor));

@@ -3,12 +3,12 @@
 use std::collections::BTreeMap;
 
 use iomold_proto::v1 as proto;
-use iomold_trace::{BlockOp, Cause};
+use iomold_trace::{BlockOp, Cause, FileOp};
 
 use super::{Checked, FileError, corrupt, ensure, matrices, timeline};
 use crate::{
-    BlockWorkload, Content, Distribution, Load, Locality, Model, Omissions, OpTotals, Process,
-    StreamModel, Workload,
+    BlockWorkload, Content, Distribution, FileTotals, FileWorkload, Load, Locality, Model,
+    Omissions, OpTotals, Process, StreamModel, Workload,
 };
 
 /// Of windows, and of cells.
@@ -36,7 +36,7 @@ impl TryFrom<proto::Model> for Model {
 pub(super) fn check_rows(model: &proto::Model) -> Result<(), FileError> {
     let (mut windows, mut cells) = (0, 0);
     for layer in model.streams.iter().filter_map(|stream| stream.layer.as_ref()) {
-        let proto::stream::Layer::Block(block) = layer;
+        let proto::stream::Layer::Block(block) = layer else { continue };
         windows += block.timeline.as_ref().map_or(0, |rows| rows.gaps.len() + rows.lost.len());
         cells += block.matrices.as_ref().map_or(0, |rows| rows.counts.len());
     }
@@ -53,8 +53,13 @@ fn stream(stream: proto::Stream) -> Result<StreamModel, FileError> {
     let omissions = Omissions { lost, lost_details, sampled_out, sampled_out_under_load };
     let proto::Stream { name, setting, layer, .. } = stream;
     let workload = match layer {
-        Some(proto::stream::Layer::Block(workload)) => block(workload).map(Workload::Block),
-        None => Err("it has no workload"),
+        Some(proto::stream::Layer::Block(workload)) => {
+            block(workload).map(|found| Workload::Block(found.into()))
+        }
+        Some(proto::stream::Layer::Syscall(workload)) => {
+            files(workload).map(|found| Workload::Syscall(found.into()))
+        }
+        None => Err("it has no workload that this iomold knows"),
     };
     let workload = workload.map_err(|problem| corrupt(format!("in stream {name:?}, {problem}")))?;
     Ok(StreamModel { name, setting: setting.unwrap_or_default(), omissions, workload })
@@ -74,10 +79,7 @@ fn block(workload: proto::BlockWorkload) -> Checked<BlockWorkload> {
         ensure(over_time == total, "the timeline does not add up to the totals")?;
     }
 
-    let processes = workload.processes.into_iter().map(|process| Process {
-        name: process.name,
-        load: Load { count: process.count, bytes: process.bytes },
-    });
+    let processes = workload.processes.into_iter().map(process);
     let locality = workload.locality.as_ref().map(locality).transpose()?;
     let content = workload.content.as_ref().map(content).transpose()?;
     let causes = workload
@@ -161,5 +163,33 @@ fn content(content: &proto::Content) -> Checked<Content> {
         sharing: sharing?,
         occurrences: occurrences?,
         reuse_blocks: reuse_blocks?,
+    })
+}
+
+fn process(process: proto::Process) -> Process {
+    Process { name: process.name, load: Load { count: process.count, bytes: process.bytes } }
+}
+
+fn files(workload: proto::FileWorkload) -> Checked<FileWorkload> {
+    let totals = |totals: &proto::FileTotals| {
+        let decoded = FileTotals {
+            load: Load { count: totals.count, bytes: totals.bytes },
+            errors: totals.errors,
+            latency_ns: totals.latency.as_ref().map(distribution).transpose()?,
+            sizes: totals.sizes.as_ref().map(distribution).transpose()?,
+            flag_counts: std::array::from_fn(|bit| {
+                totals.flag_counts.get(bit).copied().unwrap_or(0)
+            }),
+        };
+        Ok((FileOp::all().nth(totals.op as usize).ok_or("an operation is unknown")?, decoded))
+    };
+    let ops: BTreeMap<_, _> = workload.ops.iter().map(totals).collect::<Checked<_>>()?;
+    ensure(ops.len() == workload.ops.len(), "an operation is listed twice")?;
+    Ok(FileWorkload {
+        ops,
+        processes: workload.processes.into_iter().map(process).collect(),
+        content: workload.content.as_ref().map(content).transpose()?,
+        think_ns: workload.think_time.as_ref().map(distribution).transpose()?,
+        cycles_ns: workload.cycles_ns,
     })
 }

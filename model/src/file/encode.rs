@@ -3,7 +3,10 @@
 use iomold_proto::v1 as proto;
 
 use super::{matrices, timeline};
-use crate::{BlockWorkload, Content, Distribution, Locality, Model, StreamModel, Workload};
+use crate::{
+    BlockWorkload, Content, Distribution, FileWorkload, Locality, Model, Process, StreamModel,
+    Workload,
+};
 
 impl From<&Model> for proto::Model {
     fn from(model: &Model) -> Self {
@@ -20,7 +23,6 @@ impl From<&Model> for proto::Model {
 }
 
 fn stream(stream: &StreamModel) -> proto::Stream {
-    let Workload::Block(workload) = &stream.workload;
     proto::Stream {
         name: stream.name.clone(),
         setting: Some(stream.setting.clone()),
@@ -28,7 +30,10 @@ fn stream(stream: &StreamModel) -> proto::Stream {
         lost_details: stream.omissions.lost_details,
         sampled_out: stream.omissions.sampled_out,
         sampled_out_under_load: stream.omissions.sampled_out_under_load,
-        layer: Some(proto::stream::Layer::Block(block(workload))),
+        layer: Some(match &stream.workload {
+            Workload::Block(workload) => proto::stream::Layer::Block(block(workload)),
+            Workload::Syscall(workload) => proto::stream::Layer::Syscall(files(workload)),
+        }),
     }
 }
 
@@ -42,17 +47,12 @@ fn block(workload: &BlockWorkload) -> proto::BlockWorkload {
         latency: totals.latency_ns.as_ref().map(distribution),
         queue_time: totals.queue_ns.as_ref().map(distribution),
     });
-    let processes = workload.processes.iter().map(|process| proto::Process {
-        name: process.name.clone(),
-        count: process.load.count,
-        bytes: process.load.bytes,
-    });
     proto::BlockWorkload {
         ops: ops.collect(),
         timeline: Some(timeline::encode(&workload.timeline)),
         matrices: Some(matrices::encode(&workload.axes, &workload.phases)),
         locality: workload.locality.as_ref().map(locality),
-        processes: processes.collect(),
+        processes: workload.processes.iter().map(process).collect(),
         content: workload.content.as_ref().map(content),
         causes: workload
             .causes
@@ -93,5 +93,32 @@ fn content(content: &Content) -> proto::Content {
         sharing: content.sharing.as_ref().map(distribution),
         occurrences: content.occurrences.as_ref().map(distribution),
         reuse_blocks: content.reuse_blocks.as_ref().map(distribution),
+    }
+}
+
+fn process(process: &Process) -> proto::Process {
+    proto::Process {
+        name: process.name.clone(),
+        count: process.load.count,
+        bytes: process.load.bytes,
+    }
+}
+
+fn files(workload: &FileWorkload) -> proto::FileWorkload {
+    let ops = workload.ops.iter().map(|(op, totals)| proto::FileTotals {
+        op: *op as u32,
+        count: totals.load.count,
+        bytes: totals.load.bytes,
+        errors: totals.errors,
+        flag_counts: totals.flag_counts.to_vec(),
+        latency: totals.latency_ns.as_ref().map(distribution),
+        sizes: totals.sizes.as_ref().map(distribution),
+    });
+    proto::FileWorkload {
+        ops: ops.collect(),
+        processes: workload.processes.iter().map(process).collect(),
+        content: workload.content.as_ref().map(content),
+        think_time: workload.think_ns.as_ref().map(distribution),
+        cycles_ns: workload.cycles_ns,
     }
 }

@@ -4,7 +4,7 @@ use iomold_trace::{
 use proptest::{collection::vec, prelude::*, sample::Index, test_runner::RngSeed};
 
 use super::*;
-use crate::{Builder, Dimension, Workload};
+use crate::{Builder, Dimension};
 
 fn model_of(requests: impl IntoIterator<Item = (u64, usize, u64, u32, Option<u64>)>) -> Model {
     let (stream, mut batch, mut time_ns) = (StreamId(0), Batch::default(), 0);
@@ -106,7 +106,7 @@ proptest! {
         }
         if let Ok(model) = Model::read(pack(&payload)?.as_slice()) {
             for stream in &model.streams {
-                let Workload::Block(block) = &stream.workload;
+                let Some(block) = stream.block() else { continue };
                 prop_assert!(block.marginal(Dimension::Size).iter().all(|(_, count)| *count > 0));
             }
             let mut batch = Batch::default();

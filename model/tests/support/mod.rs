@@ -5,7 +5,7 @@
 mod measures;
 mod workloads;
 
-use iomold_model::{BlockWorkload, Builder, Model, Options, Synthesizer, Workload};
+use iomold_model::{BlockWorkload, Builder, Model, Options, Synthesizer};
 use iomold_trace::{Batch, BlockRequest, Setting, Stream, StreamId, Timebase};
 
 pub(crate) use self::{measures::*, workloads::*};
@@ -33,6 +33,5 @@ pub(crate) fn synthesise(model: &Model, seed: u64) -> impl Iterator<Item = Block
 }
 
 pub(crate) fn block(model: &Model) -> &BlockWorkload {
-    let Workload::Block(block) = &model.streams[0].workload;
-    block
+    model.streams[0].block().expect("it has block requests")
 }

@@ -1,3 +1,4 @@
+mod cgroup;
 mod devices;
 mod recording;
 
@@ -10,8 +11,9 @@ use std::{
     time::{Duration, Instant},
 };
 
+pub(crate) use cgroup::Cgroup;
 pub(crate) use devices::{Counters, LoopDevice, Mount};
-pub(crate) use recording::{Captured, Recording, capture, on};
+pub(crate) use recording::{Call, Captured, Recording, capture, on};
 
 /// Ends the test, saying so, unless it runs as root. In CI that is a failure.
 macro_rules! require_root {

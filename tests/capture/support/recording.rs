@@ -1,13 +1,17 @@
 use std::{
     collections::BTreeMap,
-    path::Path,
+    ffi::OsStr,
+    os::unix::ffi::OsStrExt,
+    path::{Path, PathBuf},
     sync::mpsc::{self, RecvTimeoutError, Sender},
     thread::{self, JoinHandle},
     time::Duration,
 };
 
 use iomold_agent::{Capture, Options};
-use iomold_trace::{Batch, BlockOp, BlockRequest, LateCompletion, Stream, StreamId};
+use iomold_trace::{
+    Batch, BlockOp, BlockRequest, FileDetails, FileEvent, LateCompletion, Stream, StreamId,
+};
 
 use super::Counters;
 
@@ -54,14 +58,24 @@ impl Recording {
     }
 }
 
+#[derive(Debug)]
+pub(crate) struct Call {
+    pub(crate) event: FileEvent,
+    pub(crate) path: PathBuf,
+    pub(crate) other_path: PathBuf,
+    pub(crate) hashes: Vec<u64>,
+}
+
 #[derive(Default)]
 pub(crate) struct Captured {
     pub(crate) streams: BTreeMap<StreamId, Stream>,
     pub(crate) requests: Vec<BlockRequest>,
     /// Those of each request.
     pub(crate) hashes: Vec<Vec<u64>>,
+    pub(crate) calls: Vec<Call>,
     pub(crate) late: Vec<LateCompletion>,
     pub(crate) lost: u64,
+    pub(crate) lost_by_stream: BTreeMap<StreamId, u64>,
     pub(crate) lost_details: u64,
     until_ns: u64,
 }
@@ -78,11 +92,26 @@ impl Captured {
             );
             self.until_ns = request.issued_ns;
         }
+        let mut time_ns = self.calls.last().map_or(0, |call| call.event.issued_ns);
+        for event in &batch.file_events {
+            assert!(self.streams.contains_key(&event.stream), "unannounced: {event:?}");
+            assert!(
+                (time_ns..=batch.until_ns).contains(&event.issued_ns),
+                "out of order: {event:?}"
+            );
+            time_ns = event.issued_ns;
+            let FileDetails { path, other_path, hashes } = batch.details_of(event);
+            let [path, other_path] = [path, other_path].map(|path| OsStr::from_bytes(path).into());
+            self.calls.push(Call { event: *event, path, other_path, hashes: hashes.to_vec() });
+        }
         self.until_ns = batch.until_ns;
         self.requests.extend(&batch.requests);
         self.hashes.extend(batch.requests.iter().map(|request| batch.hashes_of(request).to_vec()));
         self.late.extend(&batch.late_completions);
         self.lost += batch.losses.iter().map(|loss| loss.requests).sum::<u64>();
+        for loss in &batch.losses {
+            *self.lost_by_stream.entry(loss.stream).or_default() += loss.requests;
+        }
         self.lost_details += batch.losses.iter().map(|loss| loss.details).sum::<u64>();
     }
 

@@ -5,11 +5,58 @@ use std::{
     num::NonZero,
 };
 
+use super::file_row;
 use crate::{
-    Batch, BlockOp, Cause, Flags, ProcessName, read::quoted, text::escape, write::Encoder,
+    Batch, BlockOp, Cause, Flags, Layer, ProcessName, read::quoted, text::escape, write::Encoder,
 };
 
-const HEADER: &str = "time_ns,op,offset,size,latency_ns,flags,stream,process,pid,tid,cgroup,queue_ns,in_flight,error,hashes,waits_for_ns,think_ns,cause";
+pub(super) type Column = (&'static str, Kind);
+
+#[derive(Clone, Copy, Debug, PartialEq, Eq)]
+pub(super) enum Kind {
+    Number,
+    Text,
+}
+
+pub(super) const BLOCK_COLUMNS: [Column; 18] = [
+    ("time_ns", Kind::Number),
+    ("op", Kind::Text),
+    ("offset", Kind::Number),
+    ("size", Kind::Number),
+    ("latency_ns", Kind::Number),
+    ("flags", Kind::Text),
+    ("stream", Kind::Text),
+    ("process", Kind::Text),
+    ("pid", Kind::Number),
+    ("tid", Kind::Number),
+    ("cgroup", Kind::Number),
+    ("queue_ns", Kind::Number),
+    ("in_flight", Kind::Number),
+    ("error", Kind::Number),
+    ("hashes", Kind::Text),
+    ("waits_for_ns", Kind::Number),
+    ("think_ns", Kind::Number),
+    ("cause", Kind::Text),
+];
+
+pub(super) fn columns(layer: Layer) -> &'static [Column] {
+    if layer == Layer::Block { &BLOCK_COLUMNS } else { &file_row::COLUMNS }
+}
+
+/// A table's first event decides its columns. Returns whether this batch has done so.
+pub(super) fn choose_layer(chosen: &mut Option<Layer>, batch: &Batch) -> io::Result<bool> {
+    let layer = match (batch.requests.is_empty(), batch.file_events.is_empty(), *chosen) {
+        (true, true, _) => return Ok(false),
+        (false, true, None | Some(Layer::Block)) => Layer::Block,
+        (true, false, None | Some(Layer::Syscall)) => Layer::Syscall,
+        _ => {
+            let problem =
+                "a table holds one layer; pick its streams with --stream, or write a .iot";
+            return Err(io::Error::other(problem));
+        }
+    };
+    Ok(chosen.replace(layer).is_none())
+}
 
 pub(super) fn parse_op(word: &[u8]) -> Option<BlockOp> {
     BlockOp::ALL.into_iter().find(|op| op.name().as_bytes().eq_ignore_ascii_case(word))
@@ -66,6 +113,7 @@ pub(super) fn parse_hashes(text: &[u8], hashes: &mut Vec<u64>) -> Result<(), Str
 
 pub(crate) struct CsvEncoder<W> {
     out: W,
+    layer: Option<Layer>,
     rows: Vec<u8>,
     stream_cells: Vec<Vec<u8>>,
     /// The last process and its cell.
@@ -73,9 +121,19 @@ pub(crate) struct CsvEncoder<W> {
 }
 
 impl<W: Write> CsvEncoder<W> {
-    pub(crate) fn new(mut out: W) -> io::Result<Self> {
-        writeln!(out, "{HEADER}")?;
-        Ok(Self { out, rows: Vec::new(), stream_cells: Vec::new(), process: Default::default() })
+    pub(crate) fn new(out: W) -> Self {
+        Self {
+            out,
+            layer: None,
+            rows: Vec::new(),
+            stream_cells: Vec::new(),
+            process: Default::default(),
+        }
+    }
+
+    fn write_header(&mut self) -> io::Result<()> {
+        let names = columns(self.layer.unwrap_or_default()).iter().map(|(name, _)| *name);
+        writeln!(self.out, "{}", names.collect::<Vec<_>>().join(","))
     }
 }
 
@@ -88,8 +146,28 @@ impl<W: Write + Send> Encoder<W> for CsvEncoder<W> {
             cell.clear();
             escape::to_cell(stream.name.as_bytes(), cell);
         }
+        if choose_layer(&mut self.layer, batch)? {
+            self.write_header()?;
+        }
         let rows = &mut self.rows;
         rows.clear();
+        for event in &batch.file_events {
+            for (column, kind) in file_row::COLUMNS {
+                if kind == Kind::Number {
+                    number(rows, file_row::number(column, event));
+                } else if column == "stream" {
+                    text(
+                        rows,
+                        self.stream_cells.get(event.stream.index()).map_or(&[], Vec::as_slice),
+                    );
+                } else {
+                    file_row::text(column, (event, batch.details_of(event)), escape::to_cell, rows);
+                    rows.push(b',');
+                }
+            }
+            rows.pop();
+            rows.push(b'\n');
+        }
         for request in &batch.requests {
             let submitter = &request.submitter;
             if submitter.name != self.process.0 {
@@ -122,7 +200,10 @@ impl<W: Write + Send> Encoder<W> for CsvEncoder<W> {
         self.out.write_all(rows)
     }
 
-    fn finish(self: Box<Self>, _: &mut Vec<String>) -> io::Result<W> {
+    fn finish(mut self: Box<Self>, _: &mut Vec<String>) -> io::Result<W> {
+        if self.layer.is_none() {
+            self.write_header()?;
+        }
         Ok(self.out)
     }
 }

@@ -2,6 +2,8 @@
 
 pub(crate) mod blk;
 pub(crate) mod csv;
+mod file_csv;
+mod file_row;
 pub(crate) mod iolog;
 pub(crate) mod iot;
 pub(crate) mod parquet;
@@ -125,6 +127,9 @@ pub(crate) fn open(
 
     let input = text::as_utf8(input)?;
     let sample = text::sample_lines(&input);
+    if let Some(rows) = file_csv::FileRows::detect(&sample).filter(|_| allows(Format::Csv)) {
+        return Ok((Format::Csv, Box::new(TextReader::new(input, rows))));
+    }
     if is(Format::Iolog, iolog::fits(&sample)) {
         return Ok((Format::Iolog, Box::new(TextReader::new(input, iolog::IologLines::default()))));
     }

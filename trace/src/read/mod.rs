@@ -25,7 +25,8 @@ pub(crate) use self::{
     sorter::{Sorter, Timed},
 };
 use crate::{
-    Batch, ColumnMap, Format, MAX_STREAMS, OpMap, Setting, Stream, StreamId, Timebase, Waits,
+    Batch, BlockRequest, ColumnMap, FileDetails, Format, Layer, MAX_STREAMS, OpMap, Setting,
+    Stream, StreamId, Timebase, Waits,
 };
 
 const BATCH_REQUESTS: usize = 2048;
@@ -64,7 +65,7 @@ pub struct Trace {
     requests: u64,
     is_finished: bool,
     wanted: Vec<String>,
-    stream_ids: HashMap<String, StreamId>,
+    stream_ids: HashMap<String, (StreamId, Layer)>,
     depths: Depths,
     waits: Waits,
     warnings: Vec<String>,
@@ -114,7 +115,7 @@ impl Trace {
         }
         self.take_extras(batch)?;
         let has_more = self.take_requests(batch)?;
-        self.requests += batch.requests.len() as u64;
+        self.requests += batch.events() as u64;
         if !has_more {
             self.take_extras(batch)?;
             self.finish()?;
@@ -137,18 +138,21 @@ impl Trace {
                 self.latest_ns = self.latest_ns.max(self.range_ns.end);
                 return Ok(false);
             }
-            if let Some(Record { mut request, hashes }) = self.sources[index].pop()
+            if let Some(Record { mut request, hashes, file_event }) = self.sources[index].pop()
                 && time_ns >= self.range_ns.start
             {
                 (request.issued_ns, self.latest_ns) = (time_ns, time_ns);
                 request.stream = self.stream_id(index, request.stream, batch)?;
-                if !self.sources[index].sink.has_depths {
-                    request.in_flight = self.depths.of(&request);
+                if let Some((mut event, [path, other_path])) = file_event.map(|boxed| *boxed) {
+                    (event.issued_ns, event.stream) = (time_ns, request.stream);
+                    batch.push_file(
+                        event,
+                        FileDetails { path: &path, other_path: &other_path, hashes: &hashes },
+                    );
+                } else {
+                    self.complete(&mut request, index);
+                    batch.push(request, &hashes);
                 }
-                if !self.sources[index].sink.has_waits {
-                    request.wait = self.waits.of_block(&request);
-                }
-                batch.push(request, &hashes);
             }
             match (self.sources[index].peek_ns()?, self.order.peek_mut()) {
                 (Some(next_ns), Some(mut first)) => *first = Reverse((next_ns, index)),
@@ -159,6 +163,18 @@ impl Trace {
             }
         }
         Ok(true)
+    }
+
+    /// Works out what the request's source does not say.
+    #[inline]
+    fn complete(&mut self, request: &mut BlockRequest, source: usize) {
+        let Sink { has_depths, has_waits, .. } = self.sources[source].sink;
+        if !has_depths {
+            request.in_flight = self.depths.of(request);
+        }
+        if !has_waits {
+            request.wait = self.waits.of_block(request);
+        }
     }
 
     fn take_extras(&mut self, batch: &mut Batch) -> Result<(), ReadError> {
@@ -212,16 +228,17 @@ impl Trace {
         batch: &mut Batch,
     ) -> Result<StreamId, ReadError> {
         let source = &mut self.sources[index];
-        let name = &source.sink.names[local.index()];
+        let (name, layer) = (&source.sink.names[local.index()], source.sink.layers[local.index()]);
         let id = match self.stream_ids.get(name) {
-            Some(id) => *id,
+            Some(&(id, known)) if known == layer => id,
+            Some(_) => return Err(source.sink.error(Place::Whole, sink::two_layers(name))),
             None if self.stream_ids.len() == MAX_STREAMS => {
                 return Err(source.sink.error(Place::Whole, sink::too_many_streams()));
             }
             None => {
                 let id = StreamId(self.stream_ids.len() as u16);
-                self.stream_ids.insert(name.clone(), id);
-                batch.streams.push(Stream::new(id, name.clone(), Setting::default()));
+                self.stream_ids.insert(name.clone(), (id, layer));
+                batch.streams.push(Stream::new(id, name.clone(), Setting::default()).at(layer));
                 id
             }
         };

@@ -5,9 +5,13 @@ use std::fmt::Display;
 use foldhash::HashMap;
 
 use super::{Place, ReadError, ReadOptions, Sorter, Timed, quoted};
-use crate::{Batch, BlockRequest, MAX_HASHES, MAX_STREAMS, Setting, Stream, StreamId};
+use crate::{
+    Batch, BlockOp, BlockRequest, FileDetails, FileEvent, Layer, MAX_HASHES, MAX_STREAMS, Setting,
+    Stream, StreamId,
+};
 
 const MAX_NAME_BYTES: usize = 256;
+const MAX_PATH_BYTES: usize = 65_536;
 /// Times and offsets fit a signed 64-bit number, as other programs need them to.
 pub(crate) const MAX_VALUE: u64 = i64::MAX as u64;
 const BAD_RECORDS_SHOWN: u64 = 5;
@@ -21,8 +25,20 @@ pub(crate) trait Reader: Send {
 
 #[derive(Debug)]
 pub(crate) struct Record {
+    /// For a file event, only its stream and time count.
     pub(crate) request: BlockRequest,
     pub(crate) hashes: Box<[u64]>,
+    pub(crate) file_event: Option<Box<(FileEvent, Paths)>>,
+}
+
+type Paths = [Box<[u8]>; 2];
+
+impl Record {
+    /// What it holds besides its fixed size, in words.
+    pub(super) fn bulk(&self) -> usize {
+        self.hashes.len()
+            + self.file_event.as_ref().map_or(0, |found| (found.1[0].len() + found.1[1].len()) / 8)
+    }
 }
 
 impl Timed for Record {
@@ -54,6 +70,7 @@ pub(crate) struct Sink {
     pub(super) records: Sorter<Record>,
     pub(super) held_hashes: usize,
     pub(super) names: Vec<String>,
+    pub(super) layers: Vec<Layer>,
     pub(super) warnings: Vec<String>,
     pub(super) unselected: Vec<String>,
     pub(super) bad_records: u64,
@@ -80,6 +97,7 @@ impl Sink {
             records: Sorter::new(window),
             held_hashes: 0,
             names: Vec::new(),
+            layers: Vec::new(),
             warnings: Vec::new(),
             unselected: Vec::new(),
             bad_records: 0,
@@ -106,16 +124,34 @@ impl Sink {
         Ok(id)
     }
 
+    pub(crate) fn stream_in(
+        &mut self,
+        name: &[u8],
+        layer: Layer,
+    ) -> Result<Option<StreamId>, String> {
+        let known = self.names.len();
+        let id = self.stream(name)?;
+        match id.map(StreamId::index) {
+            Some(index) if index >= known => self.layers[index] = layer,
+            Some(index) if self.layers[index] != layer => {
+                return Err(two_layers(&self.names[index]));
+            }
+            _ => {}
+        }
+        Ok(id)
+    }
+
     /// Introduces a stream even if it has no requests.
     pub(crate) fn declare(
         &mut self,
         name: &str,
         setting: Setting,
+        layer: Layer,
     ) -> Result<Option<StreamId>, String> {
-        let id = self.stream(name.as_bytes())?;
-        self.extras
-            .streams
-            .extend(id.map(|id| Stream::new(id, self.names[id.index()].clone(), setting)));
+        let id = self.stream_in(name.as_bytes(), layer)?;
+        self.extras.streams.extend(
+            id.map(|id| Stream::new(id, self.names[id.index()].clone(), setting).at(layer)),
+        );
         Ok(id)
     }
 
@@ -132,11 +168,40 @@ impl Sink {
         if request.offset > MAX_VALUE - u64::from(request.size) {
             return Err("the request ends beyond 8 EiB".to_owned());
         }
-        if hashes.len() > MAX_HASHES {
+        self.hold(Record { request, hashes: hashes.into(), file_event: None }, Layer::Block)
+    }
+
+    pub(crate) fn push_file(
+        &mut self,
+        event: &FileEvent,
+        details: FileDetails<'_>,
+    ) -> Result<(), String> {
+        let waited_ns = event.wait.map(|wait| wait.think_ns.max(wait.earlier_ns.get()));
+        if [Some(event.issued_ns), event.latency_ns, waited_ns].into_iter().max()
+            > Some(Some(MAX_VALUE))
+        {
+            return Err("a time is beyond 292 years; is its unit right?".to_owned());
+        }
+        if details.path.len().max(details.other_path.len()) > MAX_PATH_BYTES {
+            return Err(format!("a path is over {MAX_PATH_BYTES} bytes"));
+        }
+        let request = BlockRequest::new(event.stream, event.issued_ns, BlockOp::Other, 0, 0);
+        let file_event = Some(Box::new((*event, [details.path.into(), details.other_path.into()])));
+        self.hold(Record { request, hashes: details.hashes.into(), file_event }, Layer::Syscall)
+    }
+
+    #[inline]
+    fn hold(&mut self, record: Record, layer: Layer) -> Result<(), String> {
+        if record.hashes.len() > MAX_HASHES {
             return Err(format!("the request has more than {MAX_HASHES} hashes"));
         }
-        self.records.push(Record { request, hashes: hashes.into() })?;
-        self.held_hashes += hashes.len();
+        let stream = record.request.stream.index();
+        if self.layers[stream] != layer {
+            return Err(two_layers(&self.names[stream]));
+        }
+        let bulk = record.bulk();
+        self.records.push(record)?;
+        self.held_hashes += bulk;
         Ok(())
     }
 
@@ -187,6 +252,7 @@ impl Sink {
                 return Err(too_many_streams());
             }
             self.names.push(name);
+            self.layers.push(Layer::Block);
             Some(StreamId(self.names.len() as u16 - 1))
         } else {
             self.unselected.extend((self.unselected.len() < OTHER_STREAMS_SHOWN).then_some(name));
@@ -198,6 +264,10 @@ impl Sink {
         }
         Ok(id)
     }
+}
+
+pub(super) fn two_layers(name: &str) -> String {
+    format!("the stream {name:?} is at two layers")
 }
 
 pub(super) fn too_many_streams() -> String {

@@ -70,7 +70,7 @@ impl Source {
     #[inline]
     pub(super) fn pop(&mut self) -> Option<Record> {
         let record = self.sink.records.pop()?;
-        self.sink.held_hashes -= record.hashes.len();
+        self.sink.held_hashes -= record.bulk();
         Some(record)
     }
 

@@ -5,6 +5,7 @@
 mod as_saved;
 mod blktrace;
 mod damage;
+mod file_events;
 mod round_trips;
 mod selection;
 mod tables;

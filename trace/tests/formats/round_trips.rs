@@ -10,9 +10,10 @@ use proptest::{collection::vec, option, prelude::*, test_runner::RngSeed};
 
 use crate::*;
 
-const STREAMS: [&str; 4] = ["db1/sda", "=cmd|' /C calc'!A0", " a,\"b\";\n\\x41 ", "/dev/é"];
+pub(crate) const STREAMS: [&str; 4] =
+    ["db1/sda", "=cmd|' /C calc'!A0", " a,\"b\";\n\\x41 ", "/dev/é"];
 
-fn name() -> impl Strategy<Value = Vec<u8>> {
+pub(crate) fn name() -> impl Strategy<Value = Vec<u8>> {
     prop_oneof![
         vec(1..=255_u8, 0..17),
         vec(proptest::sample::select(&b"=+-@'\",; \t\\x41#"[..]), 0..6)
@@ -79,8 +80,24 @@ fn everything(trace: &Contents) -> Vec<impl PartialEq + std::fmt::Debug> {
     let details = trace
         .requests()
         .into_iter()
-        .map(|r| (r.flags, r.queue_ns, r.error, r.in_flight, r.submitter));
+        .map(|r| (r.flags, r.queue_ns, r.error, r.in_flight, r.submitter, r.wait, r.cause));
     trace.outline().into_iter().zip(details).zip(trace.streams()).zip(trace.hashes()).collect()
+}
+
+/// A line for each row, and no cell that a spreadsheet would run or split.
+pub(crate) fn assert_inert(file: Vec<u8>, rows: usize) {
+    let text = String::from_utf8(file).unwrap();
+    assert_eq!(text.lines().count(), rows + 1);
+    assert!(!text.contains([';', '\t', '\r']));
+    let mut is_quoted = false;
+    let cells = text.split(|c| {
+        is_quoted ^= c == '"';
+        !is_quoted && matches!(c, ',' | '\n')
+    });
+    for cell in cells {
+        let start = cell.strip_prefix('"').unwrap_or(cell).trim_start();
+        assert!(!start.starts_with(['=', '+', '-', '@']), "{cell}");
+    }
 }
 
 proptest! {
@@ -97,18 +114,7 @@ proptest! {
         let file = original.written(OutputFormat::Csv);
         let again = read(&file);
         prop_assert_eq!(everything(&again), everything(&original));
-
-        let text = String::from_utf8(file)?;
-        prop_assert_eq!(text.lines().count(), original.requests().len() + 1);
-        prop_assert!(!text.contains([';', '\t', '\r']));
-        let mut is_quoted = false;
-        let cells = text.split(|c| {
-            is_quoted ^= c == '"';
-            !is_quoted && matches!(c, ',' | '\n')
-        });
-        for cell in cells {
-            prop_assert!(!cell.strip_prefix('"').unwrap_or(cell).trim_start().starts_with(['=', '+', '-', '@']), "{cell}");
-        }
+        assert_inert(file, original.requests().len());
     }
 
     #[test]

@@ -87,11 +87,11 @@ struct Load {
     requests: f64,
 }
 
-struct Rig<'a> {
+pub(super) struct Rig<'a> {
     shell: &'a Shell,
-    iomold: &'a Path,
-    folder: TempDir,
-    device: String,
+    pub(super) iomold: &'a Path,
+    pub(super) folder: TempDir,
+    pub(super) device: String,
 }
 
 impl<'a> Rig<'a> {
@@ -99,7 +99,7 @@ impl<'a> Rig<'a> {
     const BATCHED: [&'static str; 3] =
         ["--iodepth=128", "--iodepth_batch_submit=32", "--iodepth_batch_complete_max=128"];
 
-    fn new(shell: &'a Shell, iomold: &'a Path) -> Result<Self> {
+    pub(super) fn new(shell: &'a Shell, iomold: &'a Path) -> Result<Self> {
         let folder = tempfile::tempdir_in("/dev/shm")?;
         let backing = folder.path().join("backing");
         File::create(&backing)?.set_len(1 << 30)?;
@@ -107,7 +107,7 @@ impl<'a> Rig<'a> {
         Ok(Self { shell, iomold, folder, device })
     }
 
-    fn model(&self) -> PathBuf {
+    pub(super) fn model(&self) -> PathBuf {
         self.folder.path().join("model.iom")
     }
 

@@ -1,5 +1,6 @@
 //! Benchmarks. Speeds are given as ratios to a peer measured in the same run.
 
+pub(crate) mod calls;
 mod capture;
 mod imports;
 
@@ -14,6 +15,8 @@ const TOOLS: &[(&str, &str)] = &[
     ("fio", "fio"),
     ("biolatency", "libbpf-tools"),
     ("blkparse", "blktrace"),
+    ("strace", "strace"),
+    ("perf", "linux-perf"),
     ("mawk", "mawk"),
     ("time", "time"),
 ];
@@ -23,7 +26,7 @@ pub(crate) struct Arguments {
     /// Which to run [default: all]
     benchmarks: Vec<Benchmark>,
 
-    /// Rounds of `overhead`
+    /// Rounds of `overhead`, `syscalls` and `hashing`
     #[arg(long, default_value_t = 21, value_parser = clap::value_parser!(u32).range(1..))]
     rounds: u32,
 
@@ -42,6 +45,10 @@ enum Benchmark {
     Overhead,
     /// Memory and losses at the highest rate, and the cost of idling
     Endurance,
+    /// What is added to a traced call, beside strace and perf trace, and to one that is left out
+    Syscalls,
+    /// What hashing adds to each block
+    Hashing,
     /// The speed of `model` and `convert`, beside mawk and blkparse
     ImportSpeed,
     /// Their memory, on a short trace and a long one
@@ -80,6 +87,8 @@ pub(crate) fn run(shell: &Shell, arguments: &Arguments) -> Result<()> {
         match benchmark {
             Benchmark::Overhead => capture::overhead(shell, &iomold, arguments.rounds)?,
             Benchmark::Endurance => capture::endurance(shell, &iomold, arguments.seconds)?,
+            Benchmark::Syscalls => calls::cost(shell, &iomold, arguments.rounds)?,
+            Benchmark::Hashing => calls::hashing(shell, &iomold, arguments.rounds)?,
             Benchmark::ImportSpeed => imports::speed(shell, &iomold)?,
             Benchmark::ImportMemory => imports::memory(shell, &iomold)?,
             Benchmark::SynthSpeed => imports::synth_speed(shell, &iomold)?,

@@ -5,20 +5,22 @@ use std::num::NonZero;
 use foldhash::HashMap;
 use iomold_proto::v1 as proto;
 
+use super::file_columns::{self, FileColumns};
 use crate::{
-    Batch, BlockOp, BlockRequest, Cause, Flags, LateCompletion, Loss, MAX_HASHES, MAX_STREAMS,
-    ProcessName, Stream, StreamId, Submitter, Wait, read::Sink,
+    Batch, BlockOp, BlockRequest, Cause, FileDetails, FileEvent, Flags, LateCompletion, Layer,
+    Loss, MAX_HASHES, MAX_STREAMS, ProcessName, Stream, StreamId, Submitter, Wait, read::Sink,
 };
 
 const BLOCK_REQUESTS: usize = 1 << 14;
 /// Readers allow more than is written, so that the writer's choice can change.
-const MAX_BLOCK_REQUESTS: usize = 1 << 16;
+pub(super) const MAX_BLOCK_REQUESTS: usize = 1 << 16;
 
 /// The block being filled.
 #[derive(Default)]
 pub(super) struct Columns {
     block: proto::Batch,
     requests: proto::BlockRequests,
+    file_events: FileColumns,
     submitters: HashMap<Submitter, u32>,
     previous_ns: u64,
     previous_end: u64,
@@ -30,6 +32,7 @@ impl Columns {
             id: stream.id.0.into(),
             name: stream.name.clone(),
             setting: Some(stream.setting.clone()),
+            layer: stream.layer as u32,
         }));
     }
 
@@ -82,6 +85,11 @@ impl Columns {
         self.block.until_ns = request.issued_ns;
     }
 
+    pub(super) fn add_file_event(&mut self, event: &FileEvent, details: FileDetails<'_>) {
+        self.file_events.add(event, details);
+        self.block.until_ns = event.issued_ns;
+    }
+
     /// All of a batch but its streams and requests.
     pub(super) fn add_rest(&mut self, batch: &Batch) {
         let block = &mut self.block;
@@ -112,7 +120,7 @@ impl Columns {
     pub(super) fn is_full(&self) -> bool {
         let parts =
             self.block.streams.len() + self.block.late_completions.len() + self.block.losses.len();
-        self.requests.time_steps.len() + parts >= BLOCK_REQUESTS
+        self.requests.time_steps.len() + self.file_events.weight() + parts >= BLOCK_REQUESTS
             || self.requests.hashes.len() >= 16 * MAX_HASHES
     }
 
@@ -123,7 +131,7 @@ impl Columns {
             }
         }
 
-        let Self { mut block, requests: mut columns, .. } = std::mem::take(self);
+        let Self { mut block, requests: mut columns, file_events, .. } = std::mem::take(self);
         self.block.until_ns = block.until_ns;
         let shift =
             columns.offset_steps.iter().fold(0, |bits, step| bits | step).trailing_zeros() % 64;
@@ -148,6 +156,7 @@ impl Columns {
         [&mut c.queue_ns, &mut c.latency_ns, &mut c.waits_for_ns, &mut c.think_ns]
             .into_iter()
             .for_each(drop_if_zero);
+        block.file_events = file_events.finish();
         block.requests = (!columns.time_steps.is_empty()).then_some(columns);
         block
     }
@@ -159,7 +168,7 @@ pub(super) struct Streams(HashMap<u32, Option<StreamId>>);
 
 impl Streams {
     #[inline]
-    fn get(&self, id: u32) -> Result<Option<StreamId>, String> {
+    pub(super) fn get(&self, id: u32) -> Result<Option<StreamId>, String> {
         self.0.get(&id).copied().ok_or_else(|| format!("stream {id} was never declared"))
     }
 }
@@ -184,10 +193,12 @@ pub(super) fn decode(
         if stream.id as usize >= MAX_STREAMS {
             return Err(format!("a stream's number is {MAX_STREAMS} or more"));
         }
-        streams
-            .0
-            .insert(stream.id, sink.declare(&stream.name, stream.setting.unwrap_or_default())?);
+        let layer = [Layer::Block, Layer::Syscall].get(stream.layer as usize).copied();
+        let layer = layer.ok_or("a layer is unknown; upgrade iomold")?;
+        let id = sink.declare(&stream.name, stream.setting.unwrap_or_default(), layer)?;
+        streams.0.insert(stream.id, id);
     }
+    block.file_events.map_or(Ok(()), |events| file_columns::decode(&events, streams, sink))?;
     block.requests.map_or(Ok(()), |columns| decode_requests(&columns, streams, sink))?;
 
     for late in block.late_completions {
@@ -291,6 +302,6 @@ fn op(number: i32) -> Result<BlockOp, &'static str> {
     BlockOp::ALL.into_iter().find(|op| *op as i32 == number).ok_or("an operation is unknown")
 }
 
-fn errno(number: u32) -> Result<Option<NonZero<u16>>, &'static str> {
+pub(super) fn errno(number: u32) -> Result<Option<NonZero<u16>>, &'static str> {
     u16::try_from(number).map(NonZero::new).or(Err("an error number is too large"))
 }

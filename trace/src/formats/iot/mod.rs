@@ -1,6 +1,7 @@
 //! The native trace, `.iot`: a header, then batches in checksummed zstd blocks.
 
 mod columns;
+mod file_columns;
 
 use std::io::{self, Write};
 
@@ -65,8 +66,18 @@ impl<W: Write> IotEncoder<W> {
 impl<W: Write + Send> Encoder<W> for IotEncoder<W> {
     fn write(&mut self, batch: &Batch) -> io::Result<()> {
         self.columns.add_streams(&batch.streams);
-        for request in &batch.requests {
-            self.columns.add_request(request, batch.hashes_of(request));
+        // In order of time across the layers, so that a block's end holds for both.
+        let (mut requests, mut events) =
+            (batch.requests.iter().peekable(), batch.file_events.iter().peekable());
+        loop {
+            let next_event_ns = events.peek().map_or(u64::MAX, |event| event.issued_ns);
+            if let Some(request) = requests.next_if(|request| request.issued_ns <= next_event_ns) {
+                self.columns.add_request(request, batch.hashes_of(request));
+            } else if let Some(event) = events.next() {
+                self.columns.add_file_event(event, batch.details_of(event));
+            } else {
+                break;
+            }
             if self.columns.is_full() {
                 self.flush()?;
             }

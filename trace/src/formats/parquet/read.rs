@@ -17,10 +17,13 @@ use parquet::{
     schema::types::ColumnDescriptor,
 };
 
-use super::{COLUMNS, Kind, ORIGIN_KEY, REQUIRED_COLUMNS};
+use super::{ORIGIN_KEY, required_columns};
 use crate::{
-    BlockRequest, ProcessName, Wait,
-    formats::csv,
+    BlockRequest, Layer, ProcessName, Wait,
+    formats::{
+        csv::{self, BLOCK_COLUMNS, Column, Kind},
+        file_row::{self, Cells as _},
+    },
     read::{Input, Place, ReadError, Reader, Sink, quoted},
     text::escape,
 };
@@ -29,8 +32,9 @@ const ROWS_AT_ONCE: usize = 1024;
 
 pub(crate) struct ParquetReader {
     file: SerializedFileReader<File>,
-    /// Where each of [`COLUMNS`] is in the file.
-    positions: [Option<usize>; COLUMNS.len()],
+    layer: Layer,
+    /// Where each of the layer's columns is in the file.
+    positions: Vec<Option<usize>>,
     next_group: usize,
     readers: Vec<Option<ColumnReader>>,
     rows_left: usize,
@@ -78,14 +82,20 @@ impl ParquetReader {
         let metadata = file.metadata().file_metadata();
         let columns = metadata.schema_descr().columns();
 
-        let mut positions = [None; COLUMNS.len()];
-        for (index, (name, kind)) in COLUMNS.into_iter().enumerate() {
-            positions[index] =
-                columns.iter().position(|column| column.path().string().eq_ignore_ascii_case(name));
+        let position = |name: &str| {
+            columns.iter().position(|column| column.path().string().eq_ignore_ascii_case(name))
+        };
+        let has = |name: &str| position(name).is_some();
+        let layer =
+            if file_row::TELLING.into_iter().all(has) { Layer::Syscall } else { Layer::Block };
+        let positions: Vec<_> =
+            csv::columns(layer).iter().map(|(name, _)| position(name)).collect();
+        for (index, &(name, kind)) in csv::columns(layer).iter().enumerate() {
             let problem = match positions[index] {
-                None if index < REQUIRED_COLUMNS => "is missing",
+                None if index < required_columns(layer) => "is missing",
                 Some(position)
-                    if index < REQUIRED_COLUMNS && kind_of(&columns[position]) != Some(kind)
+                    if index < required_columns(layer)
+                        && kind_of(&columns[position]) != Some(kind)
                         || kind_of(&columns[position]).is_none() =>
                 {
                     if kind == Kind::Number {
@@ -101,12 +111,10 @@ impl ParquetReader {
         let origin =
             metadata.key_value_metadata().into_iter().flatten().find(|pair| pair.key == ORIGIN_KEY);
         sink.clock.origin_unix_ns = origin.and_then(|pair| pair.value.as_ref()?.parse().ok());
-        let has = |wanted: &str| {
-            COLUMNS.iter().zip(positions).any(|((name, _), at)| *name == wanted && at.is_some())
-        };
         (sink.has_depths, sink.has_waits) = (has("in_flight"), has("think_ns"));
         Ok(Self {
             file,
+            layer,
             positions,
             next_group: 0,
             readers: Vec::new(),
@@ -165,8 +173,12 @@ impl Reader for ParquetReader {
         let mut hashes = Vec::new();
         for row in 0..rows {
             self.row += 1;
-            accept(&Row { columns: &columns, row }, &mut hashes, sink)
-                .or_else(|cause| sink.bad(Place::Row(self.row), cause))?;
+            let row = Row { names: csv::columns(self.layer), columns: &columns, row };
+            let outcome = match self.layer {
+                Layer::Block => accept(&row, &mut hashes, sink),
+                _ => file_row::accept(&row, &mut hashes, sink),
+            };
+            outcome.or_else(|cause| sink.bad(Place::Row(self.row), cause))?;
         }
         Ok(true)
     }
@@ -202,6 +214,7 @@ fn cells<T: DataType>(
 }
 
 struct Row<'a> {
+    names: &'a [Column],
     columns: &'a [Cells],
     row: usize,
 }
@@ -209,7 +222,7 @@ struct Row<'a> {
 impl Row<'_> {
     /// A column with nothing in it may have been given any type, but a value must have the right one.
     fn number<T: TryFrom<i64>>(&self, column: usize) -> Result<Option<T>, String> {
-        let (name, cells) = (COLUMNS[column].0, &self.columns[column]);
+        let (name, cells) = (self.names[column].0, &self.columns[column]);
         if cells.texts.get(self.row).is_some_and(Option::is_some) {
             return Err(format!("{name} is text and not an integer"));
         }
@@ -220,7 +233,14 @@ impl Row<'_> {
     }
 
     fn required<T: TryFrom<i64>>(&self, column: usize) -> Result<T, String> {
-        self.number(column)?.ok_or_else(|| format!("{} is null", COLUMNS[column].0))
+        self.number(column)?.ok_or_else(|| format!("{} is null", self.names[column].0))
+    }
+}
+
+impl file_row::Cells for Row<'_> {
+    /// Inode numbers use all 64 bits, and a program may pass any offset.
+    fn wide_number(&self, column: usize) -> Result<Option<u64>, String> {
+        Ok(self.number(column)?.map(i64::cast_unsigned))
     }
 
     fn text(&self, column: usize) -> std::borrow::Cow<'_, [u8]> {
@@ -253,7 +273,7 @@ fn accept(row: &Row<'_>, hashes: &mut Vec<u64>, sink: &mut Sink) -> Result<(), S
         waits_for,
         think,
         cause,
-    ] = std::array::from_fn::<_, { COLUMNS.len() }, _>(|column| column);
+    ] = std::array::from_fn::<_, { BLOCK_COLUMNS.len() }, _>(|column| column);
     let Some(stream) = sink.stream(&row.text(stream))? else { return Ok(()) };
     let op = csv::parse_op(&row.text(op))
         .ok_or_else(|| format!("the operation {} is unknown", quoted(&row.text(op))))?;

@@ -1,18 +1,21 @@
-//! Gives each device a stream as it is first seen.
+//! Gives each device and file system a stream as it is first seen, and keeps its losses.
 
 use std::ops::Range;
 
 use foldhash::HashMap;
-use iomold_ebpf::ring::UNKNOWN_DEVICE;
-use iomold_trace::{MAX_STREAMS, Setting, Stream, StreamId};
+use iomold_ebpf::{
+    ring::{Drops, UNKNOWN_DEVICE},
+    syscall::FILE_LAYER,
+};
+use iomold_trace::{Batch, Layer, Loss, MAX_STREAMS, Setting, Stream, StreamId};
 
-use super::device::{DeviceNumber, Mounts, hidden_disk_name};
+use crate::block::{DeviceNumber, Mounts, describe_file_system, hidden_disk_name};
 
 /// Describing a device takes a dozen reads of sysfs, during which no ring is drained.
 const REFRESHED_AT_ONCE: usize = 8;
 
 #[derive(Debug)]
-pub(super) struct Streams {
+pub(crate) struct Streams {
     template: Setting,
     known: Vec<Known>,
     by_number: HashMap<DeviceNumber, (Option<u16>, StreamId)>,
@@ -21,6 +24,7 @@ pub(super) struct Streams {
     last_seen: Option<((DeviceNumber, u16), StreamId)>,
     unannounced: Vec<StreamId>,
     next_to_refresh: usize,
+    losses: Vec<Loss>,
 }
 
 #[derive(Debug)]
@@ -31,7 +35,7 @@ struct Known {
 }
 
 impl Streams {
-    pub(super) fn new(template: Setting) -> Self {
+    pub(crate) fn new(template: Setting) -> Self {
         Self {
             template,
             known: Vec::new(),
@@ -40,12 +44,13 @@ impl Streams {
             last_seen: None,
             unannounced: Vec::new(),
             next_to_refresh: 0,
+            losses: Vec::new(),
         }
     }
 
     /// The stream of a device, which is looked at again if it has become another disk.
     #[inline]
-    pub(super) fn of_medium(&mut self, number: DeviceNumber, medium: u16) -> StreamId {
+    pub(crate) fn of_medium(&mut self, number: DeviceNumber, medium: u16) -> StreamId {
         match self.last_seen {
             Some((key, id)) if key == (number, medium) => id,
             _ => self.look_up(number, medium),
@@ -61,30 +66,48 @@ impl Streams {
         id
     }
 
-    pub(super) fn of_number(&mut self, number: DeviceNumber) -> StreamId {
+    pub(crate) fn of_number(&mut self, number: DeviceNumber) -> StreamId {
         match self.by_number.get(&number) {
             Some(&(_, id)) => id,
             None => self.discover(number, None),
         }
     }
 
-    /// Adds the streams that are new or have changed.
-    pub(super) fn announce(&mut self, streams: &mut Vec<Stream>) {
+    #[inline]
+    pub(crate) fn of_file_system(&mut self, number: DeviceNumber) -> StreamId {
+        self.of_number(DeviceNumber(number.0 | FILE_LAYER))
+    }
+
+    /// `device` is marked if the drops were its file system's.
+    pub(crate) fn lose(&mut self, device: u32, Drops { requests, details }: Drops, time_ns: u64) {
+        let stream = self.of_number(DeviceNumber(device));
+        self.losses.push(Loss { stream, time_ns, requests, details });
+    }
+
+    /// For one whose path did not all get through.
+    pub(crate) fn lose_call(&mut self, device: u32, time_ns: u64) {
+        self.lose(device | FILE_LAYER, Drops { requests: 1, details: 0 }, time_ns);
+    }
+
+    /// Adds the streams that are new or have changed, and the losses.
+    pub(crate) fn announce(&mut self, batch: &mut Batch) {
+        batch.losses.append(&mut self.losses);
         let host = self.template.host.as_ref().map_or("", |host| &host.name);
-        streams.extend(self.unannounced.drain(..).map(|id| {
-            let Known { label, setting, .. } = &self.known[id.index()];
-            Stream::new(id, format!("{host}/{label}"), setting.clone())
+        batch.streams.extend(self.unannounced.drain(..).map(|id| {
+            let Known { label, setting, number } = &self.known[id.index()];
+            let layer = if number.0 & FILE_LAYER == 0 { Layer::Block } else { Layer::Syscall };
+            Stream::new(id, format!("{host}/{label}"), setting.clone()).at(layer)
         }));
     }
 
     /// Catches up with the mounts and tuning of the next few devices.
-    pub(super) fn refresh_some(&mut self) {
+    pub(crate) fn refresh_some(&mut self) {
         let end = self.known.len().min(self.next_to_refresh + REFRESHED_AT_ONCE);
         self.refresh(self.next_to_refresh..end);
         self.next_to_refresh = if end == self.known.len() { 0 } else { end };
     }
 
-    pub(super) fn refresh_all(&mut self) {
+    pub(crate) fn refresh_all(&mut self) {
         self.refresh(0..self.known.len());
     }
 
@@ -100,11 +123,17 @@ impl Streams {
     #[cold]
     fn discover(&mut self, number: DeviceNumber, medium: Option<u16>) -> StreamId {
         let previous = self.by_number.get(&number).map(|(_, id)| &self.known[id.index()].label);
-        let label = number.label().or_else(|| hidden_disk_name(medium?)).or(previous.cloned());
-        let mut label = label.unwrap_or_else(|| number.to_string());
-        let is_full = self.known.len() >= MAX_STREAMS - 1 && !self.by_label.contains_key(&label);
-        if is_full || number.0 == UNKNOWN_DEVICE {
-            "(other devices)".clone_into(&mut label);
+        let (is_files, bare) = (number.0 & FILE_LAYER != 0, DeviceNumber(number.0 & !FILE_LAYER));
+        let (mut label, device) = if is_files {
+            describe_file_system(bare)
+        } else {
+            let label = number.label().or_else(|| hidden_disk_name(medium?)).or(previous.cloned());
+            (label.unwrap_or_else(|| number.to_string()), None)
+        };
+        let is_full = self.known.len() >= MAX_STREAMS - 2 && !self.by_label.contains_key(&label);
+        if is_full || bare.0 == UNKNOWN_DEVICE {
+            (if is_files { "(other file systems)" } else { "(other devices)" })
+                .clone_into(&mut label);
         }
 
         let id = *self.by_label.entry(label).or_insert_with_key(|label| {
@@ -113,6 +142,7 @@ impl Streams {
         });
         let known = &mut self.known[id.index()];
         known.number = number;
+        known.setting.device = device.or(known.setting.device.take());
         known.update(&Mounts::read());
         self.by_number.insert(number, (medium, id));
         self.unannounced.push(id);

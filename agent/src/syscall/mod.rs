@@ -1,0 +1,243 @@
+//! The syscall probes' half in user space: from their records to whole events, in order.
+
+mod calls;
+mod folders;
+mod names;
+mod queue;
+mod setup;
+mod work;
+
+use std::{num::NonZero, path::PathBuf};
+
+use foldhash::HashMap;
+use iomold_ebpf::{
+    ring::Record,
+    syscall::{self as probe, Caller, Entered, Exited, File, Submitted, Text, shape},
+};
+use iomold_trace::{Batch, ProcessName, Submitter};
+
+pub(crate) use self::{calls::cause, folders::resolve, setup::plan};
+use self::{
+    names::{Named, Names},
+    queue::{Finished, Queue},
+    work::{End, What, Work},
+};
+use crate::{block::DeviceNumber, content::Hashes, ring::Entry, streams::Streams};
+
+/// Asynchronous requests beyond this many are counted without waiting for their results.
+const MAX_UNDER_WAY: usize = 1 << 17;
+/// A result that has not come by then has been collected unseen.
+const EXPIRY_NS: u64 = 120_000_000_000;
+
+#[derive(Debug)]
+pub(crate) struct FileSource {
+    /// For each CPU, the thread that its records come from.
+    callers: Vec<Submitter>,
+    /// By thread id, or by key.
+    under_way: HashMap<u64, Work>,
+    queue: Queue,
+    names: Names,
+}
+
+/// What the layers share.
+pub(crate) struct Shared<'a> {
+    pub(crate) streams: &'a mut Streams,
+    pub(crate) hashes: &'a mut Hashes,
+    /// Whether any record has been dropped so far.
+    pub(crate) has_dropped: bool,
+}
+
+impl FileSource {
+    pub(crate) fn new(cpus: usize, chosen: Vec<PathBuf>) -> Self {
+        let (callers, names) = (vec![Submitter::default(); cpus], Names::new(chosen));
+        Self { callers, under_way: HashMap::default(), queue: Queue::default(), names }
+    }
+
+    pub(crate) fn accept(&mut self, entry: &Entry, time_ns: u64, shared: &mut Shared<'_>) {
+        let caller = self.callers[entry.cpu];
+        let thread = caller.tid.map_or(0, |tid| tid.get().into());
+        match entry.kind {
+            Caller::KIND => {
+                let Caller { name, cgroup, pid, tid } = *entry.record();
+                let (name, cgroup) =
+                    (ProcessName::new(bytemuck::bytes_of(&name)), NonZero::new(cgroup));
+                self.callers[entry.cpu] =
+                    Submitter { name, pid: NonZero::new(pid), tid: NonZero::new(tid), cgroup };
+            }
+            Entered::KIND => {
+                let Entered { call, arguments } = *entry.record();
+                let Some(meaning) = calls::meaning(call.cast_signed()) else { return };
+                let is_submission = meaning.layout.shape == shape::SUBMITS;
+                let what = if is_submission {
+                    What::Submission(Vec::new())
+                } else {
+                    What::Call(meaning, arguments)
+                };
+                self.begin(thread, what, caller, time_ns, shared);
+            }
+            Submitted::KIND => {
+                let request: Submitted = *entry.record();
+                if let Some(Work { what: What::Submission(requests), .. }) =
+                    self.under_way.get_mut(&thread)
+                {
+                    requests.push((request.index, request.key));
+                }
+                self.begin(request.key, What::Request(request), caller, time_ns, shared);
+            }
+            File::KIND => self.describe(entry.record(), time_ns, shared),
+            Text::KIND => self.name(entry.record()),
+            Exited::KIND => self.exit(entry.record(), time_ns, shared),
+            _ => {
+                let probe::Finished { key, result } = *entry.record();
+                if let Some(work) = self.under_way.remove(&key) {
+                    self.end(
+                        &work,
+                        Some(End { time_ns, result, fetched: 0 }),
+                        None,
+                        time_ns,
+                        shared,
+                    );
+                }
+            }
+        }
+    }
+
+    fn begin(
+        &mut self,
+        key: u64,
+        what: What,
+        submitter: Submitter,
+        began_ns: u64,
+        shared: &mut Shared<'_>,
+    ) {
+        let ticket = self.queue.reserve(began_ns);
+        let work =
+            Work { ticket, began_ns, submitter, what, files: [None; 3], names: <_>::default() };
+        // If the key is taken, its last work has ended unseen.
+        if let Some(orphan) = self.under_way.insert(key, work) {
+            self.end(&orphan, None, None, began_ns, shared);
+        }
+    }
+
+    fn describe(&mut self, file: &File, time_ns: u64, shared: &mut Shared<'_>) {
+        let is_crowded = self.under_way.len() > MAX_UNDER_WAY;
+        let Some(work) = self.under_way.get_mut(&file.owner) else {
+            // Its submission was dropped, unless it came before the capture.
+            if shared.has_dropped && file.role != probe::AFTERWARDS {
+                shared.streams.lose_call(file.device, time_ns);
+            }
+            return;
+        };
+        work.files[usize::from(file.role) % 3] = Some(*file);
+        if matches!(work.what, What::Request(request) if is_crowded || request.work == probe::work::FAULT)
+            && let Some(work) = self.under_way.remove(&file.owner)
+        {
+            self.end(&work, None, None, time_ns, shared);
+        }
+    }
+
+    fn name(&mut self, text: &Text) {
+        let Some(work) = self.under_way.get_mut(&text.tid.into()) else { return };
+        let (names, part) =
+            (&mut work.names[usize::from(text.role) % 2], &text.bytes[..text.length.into()]);
+        match names.last_mut() {
+            Some(name) if text.begins_name == 0 => name.extend(part),
+            _ => names.push(part.to_vec()),
+        }
+    }
+
+    fn exit(&mut self, exited: &Exited, time_ns: u64, shared: &mut Shared<'_>) {
+        let Some(work) = self.under_way.remove(&exited.tid.into()) else { return };
+        if let What::Submission(requests) = &work.what {
+            let refused = requests.iter().filter(|(index, _)| i64::from(*index) >= exited.result);
+            for refused in refused.filter_map(|(_, key)| self.under_way.remove(key)) {
+                self.queue.settle(refused.ticket, None, time_ns);
+            }
+        }
+        let end = End { time_ns, result: exited.result, fetched: exited.fetched };
+        self.end(&work, Some(end), Some(exited), time_ns, shared);
+    }
+
+    fn end(
+        &mut self,
+        work: &Work,
+        end: Option<End>,
+        exited: Option<&Exited>,
+        now_ns: u64,
+        shared: &mut Shared<'_>,
+    ) {
+        let is_cut = exited.is_some_and(|exited| exited.is_whole == 0);
+        let finished = self.finished(work, end, exited.filter(|_| !is_cut), shared);
+        if let Some(exited) = exited.filter(|_| is_cut && finished.is_none()) {
+            shared.streams.lose_call(exited.device, now_ns);
+        }
+        self.queue.settle(work.ticket, finished, now_ns);
+    }
+
+    fn finished(
+        &mut self,
+        work: &Work,
+        end: Option<End>,
+        exited: Option<&Exited>,
+        shared: &mut Shared<'_>,
+    ) -> Option<Finished> {
+        let on_file = |role: usize| work.files[role].and_then(|_| work.event(role, end));
+        let (first, second) = (on_file(0), on_file(1));
+        let mut partner = second.filter(|_| first.is_some());
+        let mut event = first.or(second).or_else(|| work.event(0, end))?;
+        let named = match exited.filter(|_| work.names.iter().any(|names| !names.is_empty())) {
+            Some(exited) => self.names.of(work, exited, &mut event)?,
+            None => Named::default(),
+        };
+        for event in [&mut event].into_iter().chain(&mut partner) {
+            let device = event.file.map(|file| DeviceNumber(file.device)).or(named.device)?;
+            event.stream = shared.streams.of_file_system(device);
+        }
+
+        let is_hashed = !shared.hashes.is_empty() && matches!(work.what, What::Call(..));
+        let transfer = work.submitter.tid.zip(event.offset).zip(event.transferred);
+        let hashes = transfer
+            .filter(|_| is_hashed)
+            .and_then(|((tid, offset), bytes)| shared.hashes.take(tid.get().into(), offset, bytes));
+        let (hashes, partner) = (hashes.unwrap_or_default(), partner.map(Box::new));
+        Some(Finished { event, paths: named.paths, hashes, partner })
+    }
+
+    /// The time up to which events can be released, given that all records before `now_ns` are in.
+    pub(crate) fn horizon(&self, now_ns: u64) -> u64 {
+        self.queue.horizon(now_ns)
+    }
+
+    /// Adds the events from before the batch's end.
+    pub(crate) fn release(&mut self, batch: &mut Batch) {
+        self.queue.release(batch, false);
+    }
+
+    pub(crate) fn upkeep(&mut self, now_ns: u64, shared: &mut Shared<'_>) {
+        self.names.forget();
+        self.give_up(
+            |work| {
+                matches!(work.what, What::Request(_))
+                    && now_ns.saturating_sub(work.began_ns) > EXPIRY_NS
+            },
+            now_ns,
+            shared,
+        );
+    }
+
+    /// Adds all that is left. What has not ended counts, without a result.
+    pub(crate) fn finish(&mut self, batch: &mut Batch, shared: &mut Shared<'_>) {
+        self.give_up(|_| true, batch.until_ns, shared);
+        self.queue.release(batch, true);
+    }
+
+    fn give_up(
+        &mut self,
+        is_overdue: impl Fn(&Work) -> bool,
+        now_ns: u64,
+        shared: &mut Shared<'_>,
+    ) {
+        let overdue: Vec<_> = self.under_way.extract_if(|_, work| is_overdue(work)).collect();
+        overdue.iter().for_each(|(_, work)| self.end(work, None, None, now_ns, shared));
+    }
+}

@@ -1,0 +1,49 @@
+//! Chooses the syscall probes for the running kernel.
+
+use iomold_ebpf::layout::{FileLayout, UringLayout};
+
+use super::calls;
+use crate::{
+    Error,
+    probes::{Hook, Plan, Role},
+};
+
+const HOOKS: &[Hook] = &[
+    Hook::btf("task_newtask", &["task_struct"], Role::Ends),
+    Hook::btf("sys_exit", &["pt_regs", ""], Role::Ends),
+    Hook::btf("sys_enter", &["pt_regs", ""], Role::Begins),
+    Hook::major_faults("major_fault"),
+];
+
+pub(crate) fn plan(plan: &mut Plan<'_>) -> Result<(), Error> {
+    let mut layout: FileLayout = plan.add_layout("FILE_LAYOUT")?;
+    if cfg!(target_arch = "aarch64") {
+        // These are elements of one array there, which a member's path cannot name.
+        let FileLayout { argument_2, argument_3, argument_4, argument_5, argument_6, .. } =
+            &mut layout;
+        (1..)
+            .zip([argument_2, argument_3, argument_4, argument_5, argument_6])
+            .for_each(|(index, at)| *at += 8 * index);
+        plan.set("FILE_LAYOUT", &layout);
+    }
+    plan.add_hooks(HOOKS)?;
+    plan.set("TABLE", &calls::table());
+    plan.set("FAULT_ADDRESS_AT", &layout.fault_address);
+    plan.set("PAGE_SHIFT", &rustix::param::page_size().ilog2());
+    plan.size_map("THREADS", 1 << 16);
+
+    let submission = |name| {
+        [
+            Hook::raw("io_uring_complete", Role::Ends).run_by("uring_complete"),
+            Hook::raw(name, Role::Begins).run_by("uring_submit"),
+        ]
+    };
+    let uring = plan.add_layout::<UringLayout>("URING_LAYOUT").and_then(|_| {
+        plan.add_hooks(&submission("io_uring_submit_req"))
+            .or_else(|_| plan.add_hooks(&submission("io_uring_submit_sqe")))
+    });
+    if let Err(Error::KernelLacks { missing }) = uring {
+        tracing::warn!("io_uring is not captured: this kernel has no {missing}");
+    }
+    Ok(())
+}
