@@ -24,11 +24,9 @@ fn one_job_gives_the_same_transfers_under_every_engine() {
                 ("fio", Some(4 << 20))
             );
         }
-        // Under Linux AIO, fio may sync with a plain call.
-        assert!(
-            only(&calls, Fsync).any(|call| call.event.flags == flag || flag == Flags::AIO),
-            "{engine}"
-        );
+        // fio syncs with a plain call under Linux AIO, and sends invalid syncs with fixed buffers.
+        let has_syncs = only(&calls, Fsync).any(|call| call.event.flags == flag);
+        assert!(has_syncs || flag == Flags::AIO || engine.contains("fixedbufs"), "{engine}");
         events.map(|event| (event.op, event.offset, event.size)).collect::<Vec<_>>()
     };
     let plain = under("--ioengine=psync", Flags::empty());
@@ -36,7 +34,8 @@ fn one_job_gives_the_same_transfers_under_every_engine() {
     assert_eq!(under("--ioengine=libaio --iodepth_batch_submit=8", Flags::AIO), plain);
     assert_eq!(under("--ioengine=io_uring", Flags::URING), plain);
     assert_eq!(under("--ioengine=io_uring --nonvectored=0 --force_async=2", Flags::URING), plain);
-    assert_eq!(under("--ioengine=io_uring --fixedbufs --registerfiles", Flags::URING), plain);
+    assert_eq!(under("--ioengine=io_uring --registerfiles", Flags::URING), plain);
+    assert_eq!(under("--ioengine=io_uring --fixedbufs", Flags::URING), plain);
 }
 
 #[test]
