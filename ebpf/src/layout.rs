@@ -175,6 +175,7 @@ layout! {
         entry_super: "dentry.d_sb",
         view_root: "vfsmount.mnt_root",
         mount_view: "mount.mnt",
+        mount_id: "mount.mnt_id",
         mount_parent: "mount.mnt_parent",
         mount_point: "mount.mnt_mountpoint",
         area_file: "vm_area_struct.vm_file",

@@ -33,6 +33,16 @@ pub struct Call {
     pub padding: u8,
 }
 
+/// The agent's root folder, where paths begin. Under `chroot` it is not its namespace's.
+#[repr(C)]
+#[derive(Clone, Copy, Debug, Pod, Zeroable)]
+pub struct Root {
+    /// The id of the mount that it is in.
+    pub mount: u64,
+    /// Its inode number, or zero if it is that mount's own root.
+    pub inode: u64,
+}
+
 /// How a call names its subjects.
 pub mod shape {
     /// It touches no file.
@@ -106,7 +116,9 @@ pub struct File {
     /// 0 or 1 for that subject, or [`AFTERWARDS`].
     pub role: u16,
     /// Not zero if opening it created it.
-    pub is_created: u16,
+    pub is_created: u8,
+    /// Not zero if it is a folder.
+    pub is_folder: u8,
 }
 
 /// The first subject once more, when the call is over.

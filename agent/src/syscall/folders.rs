@@ -13,7 +13,8 @@ use std::{
 };
 
 use foldhash::{HashMap, HashSet};
-use rustix::fs::{AtFlags, CWD, Mode, OFlags, ResolveFlags, StatxFlags};
+use iomold_ebpf::syscall::Root;
+use rustix::fs::{AtFlags, CWD, Mode, OFlags, ResolveFlags, StatxAttributes, StatxFlags};
 
 use crate::{block::DeviceNumber, host};
 
@@ -159,6 +160,13 @@ fn identify(file: &OwnedFd) -> Option<(u64, u64, DeviceNumber)> {
     let found = rustix::fs::statx(file, "", flags, StatxFlags::INO | StatxFlags::MNT_ID).ok()?;
     let device = rustix::fs::makedev(found.stx_dev_major, found.stx_dev_minor);
     Some((found.stx_mnt_id, found.stx_ino, DeviceNumber::from_user(device)))
+}
+
+pub(super) fn root() -> rustix::io::Result<Root> {
+    let found =
+        rustix::fs::statx(CWD, "/", AtFlags::empty(), StatxFlags::INO | StatxFlags::MNT_ID)?;
+    let is_mounted = found.stx_attributes.contains(StatxAttributes::MOUNT_ROOT);
+    Ok(Root { mount: found.stx_mnt_id, inode: if is_mounted { 0 } else { found.stx_ino } })
 }
 
 /// A chosen path without links, with its file system as the kernel numbers it and its inode number.

@@ -2,9 +2,10 @@
 
 use iomold_ebpf::layout::{FileLayout, UringLayout};
 
-use super::calls;
+use super::{calls, folders};
 use crate::{
     Error,
+    error::During,
     probes::{Hook, Plan, Role},
 };
 
@@ -27,6 +28,7 @@ pub(crate) fn plan(plan: &mut Plan<'_>) -> Result<(), Error> {
         plan.set("FILE_LAYOUT", &layout);
     }
     plan.add_hooks(HOOKS)?;
+    plan.set("ROOT", &folders::root().during("look at the root folder")?);
     plan.set("TABLE", &calls::table());
     plan.set("FAULT_ADDRESS_AT", &layout.fault_address);
     plan.set("PAGE_SHIFT", &rustix::param::page_size().ilog2());

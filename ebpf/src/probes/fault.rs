@@ -13,7 +13,7 @@ use crate::{
     files::{self, Context, member},
     kernel::Task,
     opaque,
-    ring::{Worth, send},
+    ring::{Worth, count_loss, send},
     setting, threads,
 };
 
@@ -22,6 +22,8 @@ use crate::{
 static FAULT_ADDRESS_AT: u32 = 0;
 #[unsafe(no_mangle)]
 static PAGE_SHIFT: u32 = 0;
+
+const BUSY: i64 = -16;
 
 #[derive(Default)]
 struct Mapping {
@@ -47,9 +49,14 @@ fn major_fault(context: PerfEventContext) -> i32 {
     let mut mapping = Mapping::default();
     let address = faulting_address(&context);
     // SAFETY: the callback's signature is the one that the helper calls.
-    unsafe {
+    let status = unsafe {
         let task = bpf_get_current_task_btf();
-        bpf_find_vma(task, address, found as *mut _, (&raw mut mapping).cast(), 0);
+        bpf_find_vma(task, address, found as *mut _, (&raw mut mapping).cast(), 0)
+    };
+    // Another thread is changing the mappings, and a probe cannot wait.
+    if status == BUSY {
+        count_loss(FILE_LAYER);
+        return 0;
     }
     let key = u64::from(task.tid()) | 1 << 62;
     let mut file = files::blank(key, 0);

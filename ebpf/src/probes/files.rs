@@ -9,7 +9,7 @@ use bytemuck::Zeroable;
 use iomold_ebpf::{
     filter::folder_key,
     layout::FileLayout,
-    syscall::{FILE_LAYER, File, TEXT_BYTES, Text},
+    syscall::{FILE_LAYER, File, Root, TEXT_BYTES, Text},
 };
 
 use crate::{
@@ -23,6 +23,9 @@ use crate::{
 #[unsafe(no_mangle)]
 // SAFETY: `FileLayout` is `Zeroable`.
 pub static FILE_LAYOUT: FileLayout = unsafe { core::mem::zeroed() };
+
+#[unsafe(no_mangle)]
+static ROOT: Root = Root { mount: 0, inode: 0 };
 
 /// The member of the kernel's struct at `$address` whose offset is `FILE_LAYOUT.$member`.
 macro_rules! member {
@@ -176,11 +179,14 @@ unsafe extern "C" fn describe_file(file: u64, context: u32, found: *mut File) ->
 #[inline(always)]
 fn fill_in(file: u64, context: u32, found: &mut File) -> Option<()> {
     const KIND: u16 = 0o170_000;
+    const REGULAR: u16 = 0o100_000;
+    const FOLDER: u16 = 0o040_000;
     let inode: u64 = member!(file, file_inode);
     let mode: u16 = member!(inode, inode_mode);
-    matches!(mode & KIND, 0o100_000 | 0o040_000).then_some(())?;
+    matches!(mode & KIND, REGULAR | FOLDER).then_some(())?;
     found.device = real_device(member!(inode, inode_super))?;
     (!filter::has_folders() || Place::of_file(file).is_chosen(context)).then_some(())?;
+    found.is_folder = (mode & KIND == FOLDER).into();
     found.inode = member!(inode, inode_number);
     found.size = member!(inode, inode_size);
     found.generation = member!(inode, inode_generation);
@@ -218,6 +224,7 @@ pub struct Walk {
     name: u64,
     name_bytes: u64,
     device: u32,
+    is_in_root_mount: bool,
     is_done: bool,
 }
 
@@ -275,6 +282,9 @@ impl Walk {
     fn enter(&mut self, place: Place) {
         self.place = place;
         self.mount_root = member!(place.mount, view_root);
+        let mount = place.mount.wrapping_sub(setting!(FILE_LAYOUT.mount_view).into());
+        let id: u32 = member!(mount, mount_id);
+        self.is_in_root_mount = u64::from(id) == setting!(ROOT.mount);
         self.device = member!(member!(place.entry, entry_super), super_device);
     }
 
@@ -283,6 +293,14 @@ impl Walk {
     #[inline(always)]
     fn go_up(&mut self) -> u64 {
         let Place { mount: view, entry } = self.place;
+        let is_root = || match setting!(ROOT.inode) {
+            0 => entry == self.mount_root,
+            root => inode_number(entry) == root,
+        };
+        if self.is_in_root_mount && is_root() {
+            self.place.entry = 0;
+            return 0;
+        }
         if entry != self.mount_root {
             let parent = member!(entry, entry_parent);
             self.place.entry = if parent == entry { 0 } else { parent };

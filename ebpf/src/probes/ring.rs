@@ -117,6 +117,16 @@ fn emit_as<R>(kind: u8, record: R, device: u32, worth: Worth) -> bool {
     true
 }
 
+/// For a request that a probe knows of and cannot describe.
+#[inline(always)]
+pub fn count_loss(device: u32) {
+    count_drop(device, Worth::Request);
+    // SAFETY: the helper has no preconditions.
+    if let Some(cursors) = CURSORS.get(unsafe { bpf_get_smp_processor_id() }) {
+        atomic::increment(&cursors.dropped);
+    }
+}
+
 /// Takes the next position and its time. Reading the clock inside the exchange keeps a ring in
 /// time order even when one probe interrupts another.
 #[inline(always)]

@@ -75,16 +75,22 @@ fn a_major_fault_has_its_file_and_page() {
     let (fd, length, page) = (file.as_raw_fd(), 512 << 10, rustix::param::page_size());
     let mapping = syscall!(SYS_mmap, 0, length, libc::PROT_READ, libc::MAP_SHARED, fd, 2 * page);
     syscall!(SYS_madvise, mapping, length, libc::MADV_RANDOM);
-    let calls = own_calls(volume.root(), || {
-        for at in [5 * page + 9, page, 5 * page] {
-            // SAFETY: it is within the mapping.
-            unsafe { (mapping as *const u8).add(at).read_volatile() };
-        }
-    });
+    let recording = Recording::start(&in_this_process(volume.root()));
+    for at in (0..40).chain(0..40).map(|index| index * page + 9) {
+        // SAFETY: it is within the mapping.
+        unsafe { (mapping as *const u8).add(at).read_volatile() };
+    }
+    let captured = recording.finish();
     syscall!(SYS_munmap, mapping, length);
-    let found =
-        calls.iter().map(|Call { event, .. }| (event.op, event.file, event.offset, event.size));
-    let fault =
-        |index| (Fault, Some(identity(&file)), Some(index * page as u64), Some(page as u64));
-    assert_eq!(found.collect::<Vec<_>>(), [fault(7), fault(3)]);
+
+    // One that meets another thread's `mmap` is only counted.
+    let (mut places, calls) = ((2..42).map(|index| (index * page) as u64), own(captured.calls));
+    assert!(!calls.is_empty() && calls.len() as u64 + captured.lost >= 40);
+    for Call { event, .. } in calls {
+        assert_eq!(
+            (event.op, event.file, event.size),
+            (Fault, Some(identity(&file)), Some(page as u64))
+        );
+        assert!(places.any(|offset| event.offset == Some(offset)));
+    }
 }
