@@ -56,6 +56,10 @@ pub(crate) struct TraceArguments {
     #[arg(long)]
     merge_requeues: bool,
 
+    /// In a packet capture, hash every 4 KiB that is read or written, to measure duplicates
+    #[arg(long)]
+    content_hash: bool,
+
     /// Only this stream; may be repeated
     #[arg(long, value_name = "NAME")]
     stream: Vec<String>,
@@ -70,22 +74,6 @@ pub(crate) struct TraceArguments {
 }
 
 impl ModelInput {
-    /// For the commands that cannot use other layers.
-    pub(crate) fn read_block_streams(&self, path: &Path) -> Result<Model> {
-        let mut model = self.read(path)?;
-        let others: Vec<_> =
-            model.streams.extract_if(.., |stream| stream.block().is_none()).collect();
-        ensure!(
-            others.is_empty() || !model.streams.is_empty(),
-            "{} has only syscalls, and this command needs the block layer",
-            path.display()
-        );
-        for stream in others {
-            tracing::warn!("left out {}, which is not at the block layer", printable(&stream.name));
-        }
-        Ok(model)
-    }
-
     pub(crate) fn read(&self, path: &Path) -> Result<Model> {
         match &mut Input::open(path)?[..] {
             [input] if Model::is_file_start(input.head()) => read_model(input, &self.stream),
@@ -144,7 +132,8 @@ impl TraceArguments {
         let mut options = ReadOptions::default();
         (options.format, options.skip_bad) = (self.format, self.skip_bad);
         (options.since, options.until) = (self.since, self.until);
-        options.merge_requeues = self.merge_requeues;
+        (options.merge_requeues, options.hashes_payloads) =
+            (self.merge_requeues, self.content_hash);
         options.columns.clone_from(&self.columns);
         options.ops = self.ops.clone().unwrap_or_default();
         options.streams.clone_from(&self.stream);

@@ -35,6 +35,14 @@ pub(crate) struct ModelArguments {
     #[arg(long, value_name = "N")]
     cells: Option<NonZero<usize>>,
 
+    /// For syscalls and NFS: the idle time that ends a pattern of operations
+    #[arg(long, value_name = "DURATION", default_value = "50ms", value_parser = values::duration)]
+    idle: Duration,
+
+    /// For syscalls and NFS: keep the names of folders and files in the model
+    #[arg(long)]
+    keep_names: bool,
+
     /// Leave this share of familiar requests out of the matrix, such as 60%; or `off`
     ///
     /// Counts, bytes, latencies and reuse distances still take in every request. Unless this is
@@ -97,6 +105,7 @@ impl ModelArguments {
             options.include(*dimension, Some(buckets.clone()));
         }
         (options.window, options.cells) = (self.window, self.cells.or(options.cells));
+        (options.idle, options.keeps_names) = (self.idle, self.keep_names);
         options.similarity = self.similarity as f32;
         options.samples_under_load = self.sample != Some(Rate::Off);
         if let Some(Rate::Discard(discard)) = self.sample {

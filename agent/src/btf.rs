@@ -40,8 +40,15 @@ pub(crate) fn read() -> Result<Vec<u8>, Error> {
     std::fs::read(PATH).map_err(|error| Error::NoBtf { cause: error.to_string() })
 }
 
+/// Nothing if it is not loaded, or is built in.
+pub(crate) fn read_module(name: &str) -> Option<Vec<u8>> {
+    std::fs::read(std::path::Path::new(PATH).with_file_name(name)).ok()
+}
+
+#[derive(Default)]
 pub(crate) struct Btf<'a> {
-    strings: &'a [u8],
+    /// The kernel's, and then perhaps a module's, whose offsets go on from there.
+    strings: Vec<&'a [u8]>,
     /// Type `n` is at `n - 1`.
     types: Vec<Type<'a>>,
     named: HashMap<(u32, &'a [u8]), Type<'a>>,
@@ -88,12 +95,18 @@ impl<'a> Type<'a> {
 
 impl<'a> Btf<'a> {
     pub(crate) fn parse(bytes: &'a [u8]) -> Result<Self, Error> {
-        Self::try_parse(bytes).ok_or_else(|| Error::NoBtf {
+        let mut btf = Self::default();
+        btf.extend(bytes).map(|()| btf)
+    }
+
+    /// Adds a module's types, which refer to the kernel's.
+    pub(crate) fn extend(&mut self, bytes: &'a [u8]) -> Result<(), Error> {
+        self.try_extend(bytes).ok_or_else(|| Error::NoBtf {
             cause: "it is damaged, or in a newer form than this iomold reads".to_owned(),
         })
     }
 
-    fn try_parse(bytes: &'a [u8]) -> Option<Self> {
+    fn try_extend(&mut self, bytes: &'a [u8]) -> Option<()> {
         let header =
             bytes.as_chunks().0.first_chunk::<6>()?.map(|word| u32::from_ne_bytes(word) as usize);
         let [_, header_len, types_at, types_len, strings_at, strings_len] = header;
@@ -101,16 +114,16 @@ impl<'a> Btf<'a> {
         let strings = body.get(strings_at..)?.get(..strings_len)?;
         let mut words = body.get(types_at..)?.get(..types_len)?.as_chunks().0;
 
-        let mut btf = Self { strings, types: Vec::new(), named: HashMap::default() };
+        self.strings.push(strings);
         while !words.is_empty() {
             let next = Type::split_from(&mut words)?;
-            btf.types.push(next);
+            self.types.push(next);
             if matches!(next.kind(), kind::STRUCT | kind::TYPEDEF) {
                 // Drivers may reuse a name, but the core kernel's types come first.
-                btf.named.entry((next.kind(), btf.string(next.word(0)))).or_insert(next);
+                self.named.entry((next.kind(), self.string(next.word(0)))).or_insert(next);
             }
         }
-        Some(btf)
+        Some(())
     }
 
     /// The byte offset of `struct.member`, or of `struct.member.member` and so on. With no
@@ -175,14 +188,22 @@ impl<'a> Btf<'a> {
             .find(|found| !matches!(found.kind(), TYPEDEF | VOLATILE | CONST | RESTRICT | TYPE_TAG))
     }
 
+    fn strings_from(&self, at: u32) -> &'a [u8] {
+        let mut at = at as usize;
+        let within = |strings: &&'a [u8]| {
+            let found = strings.get(at..).filter(|rest| !rest.is_empty());
+            at = at.saturating_sub(strings.len());
+            found
+        };
+        self.strings.iter().find_map(within).unwrap_or_default()
+    }
+
     fn string(&self, at: u32) -> &'a [u8] {
-        let rest = self.strings.get(at as usize..).unwrap_or_default();
-        rest.split(|byte| *byte == 0).next().unwrap_or_default()
+        self.strings_from(at).split(|byte| *byte == 0).next().unwrap_or_default()
     }
 
     fn string_is(&self, at: u32, name: &str) -> bool {
-        let rest =
-            self.strings.get(at as usize..).and_then(|rest| rest.strip_prefix(name.as_bytes()));
+        let rest = self.strings_from(at).strip_prefix(name.as_bytes());
         rest.is_some_and(|rest| rest.first() == Some(&0))
     }
 }

@@ -12,7 +12,7 @@ use iomold_trace::{Batch, Layer, Setting, Timebase};
 use rustix::event::{PollFd, PollFlags, Timespec, poll};
 
 use crate::{
-    Error, Hashing,
+    Error, Hashing, NfsSource,
     block::{self, BlockSource, DeviceNumber},
     btf,
     clock::{self, Clock},
@@ -20,6 +20,7 @@ use crate::{
     content::Hashes,
     error::During,
     filter, host,
+    nfs::NfsLayer,
     probes::{Plan, Probes, Role},
     ring::{Doorbell, DropLedger, Rings, Shape},
     streams::Streams,
@@ -46,7 +47,11 @@ pub struct Options {
     pub only_descendants: bool,
     /// For the block layer: disks, partitions and volumes. A disk includes its partitions.
     pub devices: Vec<PathBuf>,
-    /// Processes, with all their threads.
+    /// For the NFS layer: servers' ports. If empty, 2049 for packets and any for the kernel's.
+    pub nfs_ports: Vec<u16>,
+    /// If absent, it is chosen by what the host has.
+    pub nfs_source: Option<NfsSource>,
+    /// Processes, with all their threads. The NFS layer knows of none.
     pub pids: Vec<u32>,
     /// Version 2 cgroups, with their descendants.
     pub cgroups: Vec<PathBuf>,
@@ -68,6 +73,7 @@ pub struct Capture {
     hashes: Hashes,
     block: BlockSource,
     files: FileSource,
+    nfs: Option<NfsLayer>,
     batch: Batch,
     clock: Clock,
     origin_ns: u64,
@@ -85,6 +91,7 @@ impl Capture {
         (capture.origin_ns, capture.origin_unix_ns) =
             (capture.clock.now_ns(), clock::unix_now_ns());
         capture.probes.attach(&[Role::Begins, Role::Ends])?;
+        capture.nfs.as_mut().map_or(Ok(()), NfsLayer::start)?;
         Ok(capture)
     }
 
@@ -141,8 +148,13 @@ impl Capture {
             block: BlockSource::new(&layout, shape.cpus()),
             files: FileSource::new(
                 shape.cpus(),
-                folders.into_iter().map(|(path, ..)| path).collect(),
+                folders.into_iter().map(|(path, device, _)| (path, device)).collect(),
             ),
+            nfs: options
+                .layers
+                .contains(&Layer::Nfs)
+                .then(|| NfsLayer::load(options))
+                .transpose()?,
             batch: Batch::default(),
             clock: Clock::new(),
             origin_ns: 0,
@@ -166,9 +178,11 @@ impl Capture {
 
     /// Sleeps until the rings need draining, `interrupt` is readable, or `timeout` has passed.
     pub fn wait(&self, timeout: Duration, interrupt: BorrowedFd<'_>) -> Result<(), Error> {
-        let mut watched = [self.doorbell.as_fd(), interrupt]
-            .map(|fd| PollFd::from_borrowed_fd(fd, PollFlags::IN));
-        match poll(&mut watched, Timespec::try_from(timeout).ok().as_ref()) {
+        let (nfs, pace) = self.nfs.as_ref().map_or((None, timeout), NfsLayer::interest);
+        let watched = [self.doorbell.as_fd(), interrupt].into_iter().chain(nfs);
+        let mut watched: Vec<_> =
+            watched.map(|fd| PollFd::from_borrowed_fd(fd, PollFlags::IN)).collect();
+        match poll(&mut watched, Timespec::try_from(timeout.min(pace)).ok().as_ref()) {
             Ok(_) | Err(rustix::io::Errno::INTR) => Ok(()),
             Err(error) => Err(error).during("wait for the probes"),
         }
@@ -184,6 +198,9 @@ impl Capture {
             self.upkeep(now_ns);
         }
 
+        if let Some(nfs) = &mut self.nfs {
+            nfs.read((self.origin_ns, self.clock.now_ns() - self.origin_ns), &mut self.streams)?;
+        }
         let limit_ns = self.origin_ns + now_ns.saturating_sub(SETTLING_NS);
         loop {
             let has_dropped = self.rings.dropped() > 0;
@@ -204,8 +221,16 @@ impl Capture {
                     self.streams.lose(device, drops, until_ns);
                 }
             }
-            self.block.release(until_ns, self.files.horizon(until_ns), &mut self.batch);
+            let horizon_ns = self
+                .nfs
+                .iter()
+                .map(|nfs| nfs.horizon(until_ns))
+                .fold(self.files.horizon(until_ns), u64::min);
+            self.block.release(until_ns, horizon_ns, &mut self.batch);
             self.files.release(&mut self.batch);
+            if let Some(nfs) = &mut self.nfs {
+                nfs.release(&mut self.batch, &mut self.streams, &self.hashes);
+            }
             self.streams.announce(&mut self.batch);
             self.batch.is_backed_up = self.rings.is_backed_up();
             sink(&mut self.batch);
@@ -223,7 +248,9 @@ impl Capture {
         loop {
             std::thread::sleep(Duration::from_nanos(4 * SETTLING_NS));
             self.drain(&mut sink)?;
-            let is_done = self.block.is_idle() || self.now_ns() > self.end_ns + GRACE_NS;
+            let is_idle =
+                self.block.is_idle() && self.nfs.iter().all(|nfs| nfs.is_idle(self.end_ns));
+            let is_done = is_idle || self.now_ns() > self.end_ns + GRACE_NS;
             if is_done && self.read_until_ns == self.end_ns {
                 break;
             }
@@ -238,6 +265,9 @@ impl Capture {
                 has_dropped: false,
             },
         );
+        if let Some(nfs) = &mut self.nfs {
+            nfs.finish(&mut self.batch, &mut self.streams, &self.hashes);
+        }
         self.streams.refresh_all();
         self.streams.announce(&mut self.batch);
         sink(&mut self.batch);

@@ -105,6 +105,10 @@ impl Hashes {
         self.waiting.is_empty()
     }
 
+    pub(crate) fn keyed(&self, hash: u64) -> u64 {
+        self.key.as_ref().map_or(hash, |key| key.hash_one(hash))
+    }
+
     /// One for each whole block of `owner`'s bytes, unless none was hashed.
     pub(crate) fn take(&mut self, owner: u64, offset: u64, bytes: u64) -> Option<Box<[u64]>> {
         let records = self.waiting.remove(&owner)?;
@@ -117,7 +121,7 @@ impl Hashes {
                     *place = match hash {
                         UNHASHED => UNKNOWN_CONTENT,
                         ZEROS => ZERO_CONTENT,
-                        _ => self.key.as_ref().map_or(hash, |key| key.hash_one(hash)),
+                        _ => self.keyed(hash),
                     };
                 }
             }

@@ -5,7 +5,11 @@ use std::fmt::Write;
 use iomold_ebpf::layout::Layout;
 use iomold_trace::{Device, Layer};
 
-use crate::{Capture, Error, Options, block, btf, host, probes::Plan};
+use crate::{
+    Capture, Error, NfsSource, Options, block, btf, host,
+    nfs::{self, NfsLayer},
+    probes::Plan,
+};
 
 /// One thing that was checked.
 #[derive(Clone, Debug)]
@@ -84,9 +88,32 @@ pub fn examine() -> Vec<Finding> {
             "--content-hash",
             Capture::prepare(&options).map(|_| "the probes load and calibrate".to_owned()),
         ));
+        findings.extend(nfs_sources());
     }
     findings.extend(block::present_devices().iter().map(device));
     findings
+}
+
+fn nfs_sources() -> [Finding; 3] {
+    const FIELDS: &str =
+        "operation, handle, names, offset, count, stability, status, latency and file size";
+    let try_source = |source: NfsSource, detail: &str| {
+        let layer = NfsLayer::load(&Options { nfs_source: Some(source), ..Options::default() })?;
+        layer.is_ready().then(|| format!("gives {FIELDS}; {detail}")).ok_or(Error::NoSunRpc)
+    };
+    let (source, reason) = nfs::choose(&Options::default());
+    let source = if source == NfsSource::Kernel { "kernel" } else { "packets" };
+    [
+        optional(
+            "NFS kernel",
+            try_source(NfsSource::Kernel, "sees through TLS and RDMA, but no content"),
+        ),
+        optional(
+            "NFS packets",
+            try_source(NfsSource::Packets, "also content hashes, but not under TLS or RDMA"),
+        ),
+        finding("--nfs-source", Verdict::Good, format!("is {source} by default, since {reason}")),
+    ]
 }
 
 fn finding(subject: impl Into<String>, verdict: Verdict, detail: impl Into<String>) -> Finding {

@@ -31,6 +31,15 @@ pub enum Error {
     )]
     Refused { stage: String },
 
+    #[error("this kernel has no NFS tracepoints: its module sunrpc is not loaded, or has no BTF")]
+    NoSunRpc,
+
+    #[error("capturing NFS packets needs CAP_NET_RAW; run it with sudo, or add that capability")]
+    NoRawSockets,
+
+    #[error("the kernel's NFS tracepoints show no content; use --nfs-source packets")]
+    NfsContent,
+
     #[error("cannot {stage}")]
     Kernel {
         stage: String,

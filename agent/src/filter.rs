@@ -48,7 +48,7 @@ fn this_process() -> Option<filter::Process> {
     })
 }
 
-fn choice(
+pub(crate) fn choice(
     what: &'static str,
     values: impl Iterator<Item = Result<u64, Error>>,
 ) -> Result<Choice, Error> {

@@ -93,6 +93,10 @@ impl<'a> Plan<'a> {
         })
     }
 
+    pub(crate) fn add_module(&mut self, btf: &'a [u8]) -> Result<(), Error> {
+        self.btf.extend(btf)
+    }
+
     /// Fails unless the kernel has them all.
     pub(crate) fn add_hooks(&mut self, hooks: &[Hook]) -> Result<(), Error> {
         for Hook { name, kind, .. } in hooks {
@@ -170,7 +174,9 @@ impl Probes {
         let mut object = loader.load(OBJECT).during("create the probes' maps")?;
         let logger = EbpfLogger::init(&mut object).during("open the probes' log")?;
 
-        let kernel_types = aya::Btf::from_sys_fs().during("read the kernel's types")?;
+        let needs_types = hooks.iter().any(|hook| matches!(hook.kind, Kind::Btf(_)));
+        let kernel_types = if needs_types { aya::Btf::from_sys_fs() } else { Ok(aya::Btf::new()) };
+        let kernel_types = kernel_types.during("read the kernel's types")?;
         for hook in &hooks {
             let loaded = match object.program_mut(hook.program) {
                 Some(Program::BtfTracePoint(program)) => program.load(hook.name, &kernel_types),
@@ -215,6 +221,16 @@ impl Probes {
                 .push((hook.role, link.during(format!("attach the probe {}", hook.program))?));
         }
         Ok(())
+    }
+
+    pub(crate) fn filter_socket(&mut self, program: &str, socket: impl AsFd) -> Result<(), Error> {
+        let attached = match self.object.program_mut(program) {
+            Some(Program::SocketFilter(filter)) => {
+                filter.load().and_then(|()| filter.attach(socket)).map(drop)
+            }
+            _ => Err(ProgramError::UnexpectedProgramType),
+        };
+        attached.during(format!("attach the filter {program}"))
     }
 
     /// In the reverse order of attaching.

@@ -19,6 +19,11 @@ use crate::{Error, error::During, probes::Probes};
 pub(crate) struct Shape(Vec<u32>);
 
 impl Shape {
+    /// For probes that do not use the rings.
+    pub(crate) fn least() -> Result<Self, Error> {
+        Self::new(Some(4096))
+    }
+
     pub(crate) fn new(bytes_per_cpu: Option<u64>) -> Result<Self, Error> {
         // A virtual machine may have room for a hundred CPUs that it will never be given.
         const OFFLINE_SLOTS: u32 = 1024;

@@ -1,4 +1,4 @@
-//! Gives each device and file system a stream as it is first seen, and keeps its losses.
+//! Gives each device, file system and pair of NFS peers a stream as it is first seen, and keeps its losses.
 
 use std::ops::Range;
 
@@ -7,6 +7,7 @@ use iomold_ebpf::{
     ring::{Drops, UNKNOWN_DEVICE},
     syscall::FILE_LAYER,
 };
+use iomold_nfs::Peers;
 use iomold_trace::{Batch, Layer, Loss, MAX_STREAMS, Setting, Stream, StreamId};
 
 use crate::block::{DeviceNumber, Mounts, describe_file_system, hidden_disk_name};
@@ -19,6 +20,7 @@ pub(crate) struct Streams {
     template: Setting,
     known: Vec<Known>,
     by_number: HashMap<DeviceNumber, (Option<u16>, StreamId)>,
+    by_peers: HashMap<Option<Peers>, StreamId>,
     by_label: HashMap<String, StreamId>,
     /// Requests come in runs for one device.
     last_seen: Option<((DeviceNumber, u16), StreamId)>,
@@ -30,6 +32,7 @@ pub(crate) struct Streams {
 #[derive(Debug)]
 struct Known {
     label: String,
+    layer: Layer,
     number: DeviceNumber,
     setting: Setting,
 }
@@ -40,6 +43,7 @@ impl Streams {
             template,
             known: Vec::new(),
             by_number: HashMap::default(),
+            by_peers: HashMap::default(),
             by_label: HashMap::default(),
             last_seen: None,
             unannounced: Vec::new(),
@@ -78,6 +82,39 @@ impl Streams {
         self.of_number(DeviceNumber(number.0 | FILE_LAYER))
     }
 
+    /// With no peers, the stream for those that are unknown or too many.
+    pub(crate) fn of_peers(&mut self, peers: Option<Peers>) -> StreamId {
+        if let Some(id) = self.by_peers.get(&peers) {
+            return *id;
+        }
+        if peers.is_some() && self.is_full() {
+            return self.of_peers(None);
+        }
+        let (id, label) = (
+            StreamId(self.known.len() as u16),
+            peers.map_or("(other NFS peers)".to_owned(), |peers| peers.to_string()),
+        );
+        let setting = Setting { filtered_by_submitter: false, ..self.template.clone() };
+        self.known.push(Known {
+            label,
+            layer: Layer::Nfs,
+            number: DeviceNumber(UNKNOWN_DEVICE),
+            setting,
+        });
+        self.by_peers.insert(peers, id);
+        self.unannounced.push(id);
+        id
+    }
+
+    /// Each layer keeps room for its stream of all the others.
+    fn is_full(&self) -> bool {
+        self.known.len() >= MAX_STREAMS - Layer::ALL.len()
+    }
+
+    pub(crate) fn add_loss(&mut self, loss: Loss) {
+        self.losses.push(loss);
+    }
+
     /// `device` is marked if the drops were its file system's.
     pub(crate) fn lose(&mut self, device: u32, Drops { requests, details }: Drops, time_ns: u64) {
         let stream = self.of_number(DeviceNumber(device));
@@ -94,9 +131,8 @@ impl Streams {
         batch.losses.append(&mut self.losses);
         let host = self.template.host.as_ref().map_or("", |host| &host.name);
         batch.streams.extend(self.unannounced.drain(..).map(|id| {
-            let Known { label, setting, number } = &self.known[id.index()];
-            let layer = if number.0 & FILE_LAYER == 0 { Layer::Block } else { Layer::Syscall };
-            Stream::new(id, format!("{host}/{label}"), setting.clone()).at(layer)
+            let Known { label, setting, layer, .. } = &self.known[id.index()];
+            Stream::new(id, format!("{host}/{label}"), setting.clone()).at(*layer)
         }));
     }
 
@@ -130,14 +166,20 @@ impl Streams {
             let label = number.label().or_else(|| hidden_disk_name(medium?)).or(previous.cloned());
             (label.unwrap_or_else(|| number.to_string()), None)
         };
-        let is_full = self.known.len() >= MAX_STREAMS - 2 && !self.by_label.contains_key(&label);
+        let is_full = self.is_full() && !self.by_label.contains_key(&label);
         if is_full || bare.0 == UNKNOWN_DEVICE {
             (if is_files { "(other file systems)" } else { "(other devices)" })
                 .clone_into(&mut label);
         }
 
         let id = *self.by_label.entry(label).or_insert_with_key(|label| {
-            self.known.push(Known { label: label.clone(), number, setting: self.template.clone() });
+            let layer = if is_files { Layer::Syscall } else { Layer::Block };
+            self.known.push(Known {
+                label: label.clone(),
+                layer,
+                number,
+                setting: self.template.clone(),
+            });
             StreamId(self.known.len() as u16 - 1)
         });
         let known = &mut self.known[id.index()];
@@ -154,7 +196,8 @@ impl Known {
     /// Returns whether the setting changed. A device that is gone or unmounted keeps what it had,
     /// because that is what its requests ran on.
     fn update(&mut self, mounts: &Mounts) -> bool {
-        let is_same_device = self.number.label().as_ref() == Some(&self.label);
+        let is_same_device =
+            self.layer == Layer::Block && self.number.label().as_ref() == Some(&self.label);
         let Some(mut device) = self.number.describe(mounts).filter(|_| is_same_device) else {
             return false;
         };

@@ -203,3 +203,31 @@ layout! {
     }
     constants {}
 }
+
+layout! {
+    /// What the NFS tracepoints need. Most of it is in the module `sunrpc`.
+    RpcLayout
+    offsets {
+        task_request: "rpc_task.tk_rqstp",
+        task_client: "rpc_task.tk_client",
+        client_program: "rpc_clnt.cl_prog",
+        request_transport: "rpc_rqst.rq_xprt",
+        request_attempts: "rpc_rqst.rq_ntrans",
+        transport_address: "rpc_xprt.addr",
+        transport_class: "rpc_xprt.xprt_class",
+        class_id: "xprt_class.ident",
+        transport_socket: "sock_xprt.inet",
+        socket_v4: "sock_common.skc_rcv_saddr",
+        socket_v6: "sock_common.skc_v6_rcv_saddr|sock_common.skc_rcv_saddr",
+        served_call: "svc_rqst.rq_arg",
+        served_reply: "svc_rqst.rq_res",
+        served_client: "svc_rqst.rq_addr",
+        served_server: "svc_rqst.rq_daddr",
+        served_program: "svc_rqst.rq_prog",
+        buffer_head: "xdr_buf.head",
+        buffer_tail: "xdr_buf.tail",
+        buffer_pages: "xdr_buf.page_len",
+        buffer_length: "xdr_buf.len",
+    }
+    constants {}
+}

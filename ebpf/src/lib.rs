@@ -9,5 +9,6 @@ pub mod block;
 pub mod content;
 pub mod filter;
 pub mod layout;
+pub mod nfs;
 pub mod ring;
 pub mod syscall;

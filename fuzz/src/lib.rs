@@ -67,12 +67,19 @@ fn check(model: &Model) {
     let mut scaling = Scaling::default();
     (scaling.rate, scaling.address_space, scaling.size) = (0.7, 3.0, 0.5);
     scaling.read_share = Some(0.4);
-    let edited = [model.clone().scale(scaling), Model::join(vec![model.clone(); 2], true)];
+    let mut of_files = Scaling::default();
+    (of_files.duration, of_files.files, of_files.metadata_share) = (1.3, 2.5, Some(0.6));
+    let [scaled, with_files] = [scaling, of_files].map(|scaling| model.clone().scale(scaling));
+    let edited = [scaled, with_files, Model::join(vec![model.clone(); 2], true)];
     for model in edited.iter().flatten().chain([model]) {
         assert_eq!(&Model::read(model.to_bytes().unwrap().as_slice()).unwrap(), model);
         let mut batch = Batch::default();
         Synthesizer::new(model, 0).read(&mut batch);
-        assert!(batch.has_hashes() || batch.requests.len() as u64 == model.requests().min(4096));
+        let has_files = model.streams.iter().any(|stream| stream.files().is_some());
+        assert!(
+            has_files || batch.has_hashes() || batch.events() as u64 == model.requests().min(4096)
+        );
+        assert!(batch.file_events.is_sorted_by_key(|event| event.issued_ns));
         assert!(batch.requests.is_sorted_by_key(|request| request.issued_ns));
     }
 }
@@ -90,6 +97,7 @@ fn read(data: &[u8], options: &ReadOptions) -> Result<(Trace, Vec<Batch>), ReadE
 fn exercise(data: &[u8], mut options: ReadOptions) {
     (options.skip_bad, options.merge_requeues) =
         (!data.len().is_multiple_of(4), data.len().is_multiple_of(3));
+    options.hashes_payloads = data.len().is_multiple_of(5);
     let Ok((trace, batches)) = read(data, &options) else { return };
     let outline = |batches: &[Batch]| -> Vec<_> {
         let essentials = |r: &BlockRequest| {
@@ -114,6 +122,10 @@ fn exercise(data: &[u8], mut options: ReadOptions) {
     }
     for format in [OutputFormat::Csv, OutputFormat::Iot] {
         let mut writer = TraceWriter::new(format, Vec::new(), trace.timebase()).unwrap();
+        let has_files = batches.iter().any(|batch| !batch.file_events.is_empty());
+        if format == OutputFormat::Csv && has_files && !requests.is_empty() {
+            continue;
+        }
         batches.iter().try_for_each(|batch| writer.write(batch)).unwrap();
         let (_, again) = read(&writer.finish().unwrap().0, &ReadOptions::default()).unwrap();
         assert_eq!(outline(&again), requests);

@@ -55,6 +55,12 @@ impl Distribution {
         self.coarse_ranges().map(below).sum()
     }
 
+    pub(crate) fn multiply_counts(&mut self, factor: f64) {
+        self.buckets
+            .iter_mut()
+            .for_each(|(_, count)| *count = (*count as f64 * factor).ceil() as u64);
+    }
+
     /// Both sets of values together. The two have the same number of significant digits.
     pub(crate) fn joined(a: Option<Self>, b: Option<&Self>) -> Option<Self> {
         let (mut a, b) = match (a, b) {

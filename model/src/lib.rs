@@ -30,7 +30,10 @@ pub use distribution::Distribution;
 pub use edit::{Consolidation, EditError, Scaling};
 pub use features::{Dimension, Unit, process_code};
 pub use file::FileError;
-pub use files::{FileTotals, FileWorkload};
+pub use files::{
+    FileCell, FileClass, FileGroup, FileTotals, FileWorkload, Folder, Interval, Jump, Pattern,
+    Patterns, Role, Step, Transition, Tree, WriteKind,
+};
 pub use matrix::{Axis, Cell, Matrix};
 pub use model::{
     BlockWorkload, Load, Locality, Model, Omissions, OpTotals, Process, StreamModel, Workload,

@@ -5,7 +5,7 @@ use std::{
     ops::{AddAssign, Range, RangeInclusive},
 };
 
-use iomold_trace::{BlockOp, Cause, Flags, Setting};
+use iomold_trace::{BlockOp, Cause, Flags, Layer, Setting};
 
 use crate::{
     Axis, Cell, Content, Dimension, Distribution, FileWorkload, Matrix, Timeline,
@@ -33,10 +33,9 @@ pub struct Model {
 }
 
 impl Model {
-    /// The requests of all block streams.
+    /// The requests and operations of all streams.
     pub fn requests(&self) -> u64 {
-        let workloads = self.streams.iter().filter_map(StreamModel::block);
-        workloads.map(BlockWorkload::total).sum::<Load>().count
+        self.streams.iter().map(StreamModel::total).sum::<Load>().count
     }
 }
 
@@ -62,7 +61,20 @@ impl StreamModel {
 
     /// Its workload, if it was recorded at a layer that has files.
     pub fn files(&self) -> Option<&FileWorkload> {
-        if let Workload::Syscall(workload) = &self.workload { Some(workload) } else { None }
+        if let Workload::Files(workload) = &self.workload { Some(workload) } else { None }
+    }
+
+    /// Where it was recorded.
+    pub fn layer(&self) -> Layer {
+        self.files().map_or(Layer::Block, |files| files.layer)
+    }
+
+    /// All its requests or operations, and the bytes that were read and written.
+    pub fn total(&self) -> Load {
+        match &self.workload {
+            Workload::Block(workload) => workload.total(),
+            Workload::Files(workload) => workload.total(),
+        }
     }
 }
 
@@ -96,8 +108,8 @@ impl AddAssign for Omissions {
 pub enum Workload {
     /// Requests to a block device.
     Block(Box<BlockWorkload>),
-    /// Calls to a file system.
-    Syscall(Box<FileWorkload>),
+    /// Calls to a file system or an NFS server.
+    Files(Box<FileWorkload>),
 }
 
 /// Requests to one block device.

@@ -18,6 +18,12 @@ pub struct Options {
     pub cells: Option<NonZero<usize>>,
     /// How many pages a stream follows before it samples them, at up to 64 bytes each.
     pub(crate) pages: usize,
+    /// How many files a stream follows before it samples them, at up to 300 bytes each.
+    pub(crate) files: usize,
+    /// A pattern of file operations ends when its thread or client has been idle for longer.
+    pub idle: Duration,
+    /// Whether a file workload's tree has the names of its folders and files.
+    pub keeps_names: bool,
     /// Leaves familiar requests out of the matrix.
     pub sampling: Option<Sampling>,
     /// Whether to sample, or sample harder, while the source says that it is backed up.
@@ -32,6 +38,9 @@ impl Default for Options {
             similarity: 0.15,
             cells: None,
             pages: 1 << 20,
+            files: 1 << 19,
+            idle: Duration::from_millis(50),
+            keeps_names: false,
             sampling: None,
             samples_under_load: true,
         }
@@ -39,9 +48,9 @@ impl Default for Options {
 }
 
 impl Options {
-    /// For a host in production: it measures reuse less finely, in a sixteenth of the memory.
+    /// For a host in production: it follows fewer pages and files, in a tenth of the memory.
     pub fn frugal() -> Self {
-        Self { pages: 1 << 16, ..Self::default() }
+        Self { pages: 1 << 16, files: 1 << 16, ..Self::default() }
     }
 
     /// The dimensions of the matrix, in order.

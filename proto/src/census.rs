@@ -36,10 +36,11 @@ const SETTING: Shape = Shape(&[(2, Shape(&[(15, FILE_SYSTEM)]))]);
 const TIMELINE: Shape = Shape(&[(6, LEAF)]);
 const MATRICES: Shape = Shape(&[(2, LEAF)]);
 const BLOCK: Shape = Shape(&[(1, LEAF), (2, TIMELINE), (3, MATRICES), (5, LEAF), (7, LEAF)]);
-const MODEL: Shape = Shape(&[
-    (4, Shape(&[(2, SETTING), (5, BLOCK), (8, Shape(&[(1, LEAF), (2, LEAF)]))])),
-    (7, LEAF),
+#[rustfmt::skip]
+const FILES: Shape = Shape(&[
+    (1, LEAF), (2, LEAF), (9, LEAF), (11, LEAF), (12, LEAF), (13, LEAF), (14, LEAF), (15, LEAF), (16, LEAF),
 ]);
+const MODEL: Shape = Shape(&[(4, Shape(&[(2, SETTING), (5, BLOCK), (8, FILES)])), (7, LEAF)]);
 const BATCH: Shape = Shape(&[
     (1, Shape(&[(3, SETTING)])),
     (2, Shape(&[(14, LEAF)])),

@@ -41,14 +41,11 @@ impl Export {
             Target::Filebench => (Tool::Filebench, "Filebench"),
             Target::Iozone => (Tool::Iozone, "IOzone"),
         };
-        let export = iomold_analysis::Export::of(
-            &self.input.read_block_streams(&self.model)?,
-            tool,
-            self.steps.into(),
-        );
+        let export =
+            iomold_analysis::Export::of(&self.input.read(&self.model)?, tool, self.steps.into());
         ensure!(
             !export.files.is_empty(),
-            "{} holds no request that {name} can issue",
+            "{} holds no request that {name} can issue; syscalls and NFS go to Filebench only",
             self.model.display()
         );
         fs::create_dir_all(&self.output)

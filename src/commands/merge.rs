@@ -26,7 +26,7 @@ pub(crate) struct Merge {
     #[arg(long, conflicts_with_all = ["consolidate", "copies"])]
     back_to_back: bool,
 
-    /// Run all their streams at once on one target, each in an address range of its own
+    /// Run all their streams at once on one target, each in an address range or a tree of its own
     #[arg(long)]
     consolidate: bool,
 
@@ -54,9 +54,8 @@ impl Merge {
         output::ensure_distinct(&self.output, &self.models)?;
         let file = ModelFile::at(&self.output)?;
         let consolidates = self.consolidate || !self.copies.is_empty();
-        let read = if consolidates { ModelInput::read_block_streams } else { ModelInput::read };
         let models: Vec<Model> =
-            self.models.iter().map(|path| read(&self.input, path)).collect::<Result<_>>()?;
+            self.models.iter().map(|path| self.input.read(path)).collect::<Result<_>>()?;
         if consolidates {
             return file.write(&self.consolidate(&models)?);
         }

@@ -48,6 +48,14 @@ struct Changes {
     /// Reads and writes of so many times the size, such as 4x
     #[arg(long, value_name = "FACTOR", value_parser = values::factor)]
     size: Option<f64>,
+
+    /// For syscalls and NFS: so many times the files, in every folder alike, such as 10x
+    #[arg(long, value_name = "FACTOR", value_parser = values::factor)]
+    files: Option<f64>,
+
+    /// For syscalls and NFS: make all but reads and writes this share of the operations, such as 80%
+    #[arg(long, value_name = "SHARE", value_parser = values::share)]
+    metadata_share: Option<f64>,
 }
 
 #[derive(Clone, Copy)]
@@ -68,7 +76,7 @@ impl Scale {
     pub(crate) fn run(self) -> Result<()> {
         output::ensure_distinct(&self.output, std::slice::from_ref(&self.model))?;
         let file = ModelFile::at(&self.output)?;
-        let model = self.input.read_block_streams(&self.model)?;
+        let model = self.input.read(&self.model)?;
         let scaling = self.changes.scaling(&model);
         file.write(
             &model
@@ -86,7 +94,8 @@ impl Changes {
             .filter_map(|stream| Some(stream.block()?.locality.as_ref()?.offsets.end));
         let mut scaling = Scaling::default();
         (scaling.rate, scaling.size) = (self.rate.unwrap_or(1.0), self.size.unwrap_or(1.0));
-        scaling.read_share = self.read_share;
+        (scaling.read_share, scaling.metadata_share) = (self.read_share, self.metadata_share);
+        scaling.files = self.files.unwrap_or(1.0);
         scaling.duration = match self.duration.unwrap_or(Change::By(1.0)) {
             Change::By(factor) => factor,
             Change::To(duration) => duration.as_nanos() as f64 / model.duration_ns as f64,

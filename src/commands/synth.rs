@@ -28,7 +28,7 @@ pub(crate) struct Synth {
 impl Synth {
     pub(crate) fn run(self) -> Result<()> {
         self.output.check(std::slice::from_ref(&self.model))?;
-        let model = self.input.read_block_streams(&self.model)?;
+        let model = self.input.read(&self.model)?;
         let mut synthesizer = Synthesizer::new(&model, self.seed);
         let (timebase, extent) = (synthesizer.timebase(), Extent::Requests(model.requests()));
         self.output.write(Pipeline::new(timebase, extent, |batch| Ok(synthesizer.read(batch))))

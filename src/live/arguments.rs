@@ -1,7 +1,7 @@
 use std::{num::NonZero, path::PathBuf, time::Duration};
 
 use clap::error::ErrorKind;
-use iomold_agent::{Hashing, Options};
+use iomold_agent::{Hashing, NfsSource, Options};
 use iomold_trace::OutputFormat;
 
 #[derive(clap::Args)]
@@ -22,6 +22,14 @@ pub(crate) struct CaptureArguments {
     /// Only calls on this file, or in and below this folder; may be repeated [default: all]
     #[arg(long, value_name = "DIR")]
     path: Vec<PathBuf>,
+
+    /// Only NFS on this server port; may be repeated [default: 2049 for packets, any for kernel]
+    #[arg(long, value_name = "N", value_delimiter = ',', value_parser = clap::value_parser!(u16).range(1..))]
+    nfs_port: Vec<u16>,
+
+    /// Where to capture NFS [default: by what the host has; `iomold doctor` says which]
+    #[arg(long, value_name = "SOURCE")]
+    nfs_source: Option<Source>,
 
     /// Only what this process submits, without its children; may be repeated
     #[arg(long, value_name = "N", value_delimiter = ',')]
@@ -50,13 +58,24 @@ enum Layer {
     Block,
     /// Calls to file systems
     Syscall,
+    /// Calls between NFS clients and servers
+    Nfs,
+}
+
+#[derive(Clone, Copy, clap::ValueEnum)]
+enum Source {
+    /// The tracepoints of the kernel's own client and server
+    Kernel,
+    /// A packet filter, for other servers and clients, mirror ports and content hashes
+    Packets,
 }
 
 impl CaptureArguments {
     /// Refuses a filter that would do nothing, and a trace that could not hold the events.
     pub(crate) fn check(&self, trace: Option<OutputFormat>) -> Result<(), clap::Error> {
-        let [has_block, has_syscalls] =
-            [Layer::Block, Layer::Syscall].map(|layer| self.layer.contains(&layer));
+        let [has_block, has_syscalls, has_nfs] =
+            [Layer::Block, Layer::Syscall, Layer::Nfs].map(|layer| self.layer.contains(&layer));
+        let has_files = has_syscalls || has_nfs;
         let problem = match trace {
             _ if !has_block && !self.device.is_empty() => {
                 "--device needs --layer block; --path narrows syscalls"
@@ -64,9 +83,17 @@ impl CaptureArguments {
             _ if !has_syscalls && !self.path.is_empty() => {
                 "--path needs --layer syscall; --device narrows the block layer"
             }
+            _ if !has_nfs && (self.nfs_source.is_some() || !self.nfs_port.is_empty()) => {
+                "--nfs-port and --nfs-source need --layer nfs"
+            }
+            _ if !has_block && !has_syscalls && self.pid.len() + self.cgroup.len() > 0 => {
+                "NFS cannot be narrowed by --pid or --cgroup; --nfs-port narrows it"
+            }
             None | Some(OutputFormat::Iot) => return Ok(()),
-            Some(_) if has_block && has_syscalls => "a trace of several layers must be a .iot",
-            Some(OutputFormat::Iolog) if has_syscalls => "an iolog holds only block requests",
+            Some(_) if has_block && has_files => {
+                "a trace of the block layer and another must be a .iot"
+            }
+            Some(OutputFormat::Iolog) if has_files => "an iolog holds only block requests",
             Some(_) => return Ok(()),
         };
         Err(clap::Error::raw(ErrorKind::ArgumentConflict, format!("{problem}\n")))
@@ -77,7 +104,13 @@ impl CaptureArguments {
         options.layers.extend(self.layer.iter().map(|layer| match layer {
             Layer::Block => iomold_trace::Layer::Block,
             Layer::Syscall => iomold_trace::Layer::Syscall,
+            Layer::Nfs => iomold_trace::Layer::Nfs,
         }));
+        options.nfs_ports.clone_from(&self.nfs_port);
+        options.nfs_source = self.nfs_source.map(|source| match source {
+            Source::Kernel => NfsSource::Kernel,
+            Source::Packets => NfsSource::Packets,
+        });
         options.paths.clone_from(&self.path);
         options.only_descendants = has_command && self.layer.contains(&Layer::Syscall);
         options.devices.clone_from(&self.device);

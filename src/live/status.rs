@@ -92,7 +92,7 @@ impl Status {
             (self.totals.lost - before.lost, self.totals.lost_details - before.lost_details);
         if requests + details > 0 {
             tracing::warn!(
-                "the kernel's buffer was full: lost {} and {}; raise --buffer-size",
+                "lost {} and {}; if the kernel's buffer was full, raise --buffer-size",
                 units::counted(requests, "request", "requests"),
                 units::counted(details, "record of detail", "records of detail"),
             );

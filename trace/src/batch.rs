@@ -37,7 +37,7 @@ impl StreamId {
 }
 
 /// Where events are recorded. The numbers are those stored in files.
-#[derive(Clone, Copy, Debug, Default, PartialEq, Eq)]
+#[derive(Clone, Copy, Debug, Default, PartialEq, Eq, PartialOrd, Ord)]
 #[non_exhaustive]
 pub enum Layer {
     /// Its events are [`BlockRequest`]s.
@@ -45,6 +45,22 @@ pub enum Layer {
     Block = 0,
     /// Its events are [`FileEvent`]s.
     Syscall = 1,
+    /// Likewise.
+    Nfs = 2,
+}
+
+impl Layer {
+    /// In the order of their numbers.
+    pub const ALL: &[Self] = &[Self::Block, Self::Syscall, Self::Nfs];
+
+    /// Its name in JSON and CSV.
+    pub const fn name(self) -> &'static str {
+        match self {
+            Self::Block => "block",
+            Self::Syscall => "syscall",
+            Self::Nfs => "nfs",
+        }
+    }
 }
 
 /// Introduces a stream before its first event, or brings its setting up to date.
@@ -180,8 +196,8 @@ impl Batch {
         !self.hashes.is_empty()
     }
 
-    /// Paths count as the hashes that would take their room.
-    pub(crate) fn hash_count(&self) -> usize {
+    /// Its hashes. Paths count as the hashes that would take their room.
+    pub fn hash_count(&self) -> usize {
         self.hashes.len() + self.paths.len() / 8
     }
 

@@ -2,89 +2,15 @@
 
 use std::num::NonZero;
 
-use crate::{StreamId, Submitter, Wait};
-
-macro_rules! ops {
-    ($($(#[$doc:meta])* $op:ident = $name:literal,)*) => {
-        /// What a call asks of a file system, by meaning. The numbers are those stored in files.
-        #[derive(Clone, Copy, Debug, PartialEq, Eq, PartialOrd, Ord, Hash)]
-        #[non_exhaustive]
-        pub enum FileOp {
-            $($(#[$doc])* $op,)*
-        }
-
-        impl FileOp {
-            pub(crate) const ALL: [Self; [$($name),*].len()] = [$(Self::$op),*];
-
-            /// Its name in JSON and CSV.
-            pub const fn name(self) -> &'static str {
-                match self { $(Self::$op => $name,)* }
-            }
-        }
-    };
-}
-
-ops! {
-    /// In any of its forms.
-    Read = "read",
-    /// In any of its forms.
-    Write = "write",
-    /// Also `creat`.
-    Open = "open",
-    /// `close`.
-    Close = "close",
-    /// Also `fdatasync`.
-    Fsync = "fsync",
-    /// `sync_file_range`.
-    SyncRange = "sync_range",
-    /// `sync`, `syncfs` and `msync`.
-    Sync = "sync",
-    /// Also `ftruncate`.
-    Truncate = "truncate",
-    /// `fallocate`.
-    Fallocate = "fallocate",
-    /// In any of its forms.
-    Stat = "stat",
-    /// In any of its forms.
-    Access = "access",
-    /// `getdents`.
-    Readdir = "readdir",
-    /// `mkdir`.
-    Mkdir = "mkdir",
-    /// Also `unlinkat` of a folder.
-    Rmdir = "rmdir",
-    /// `rename`.
-    Rename = "rename",
-    /// `link`.
-    Link = "link",
-    /// `symlink`.
-    Symlink = "symlink",
-    /// `readlink`.
-    Readlink = "readlink",
-    /// `unlink`.
-    Unlink = "unlink",
-    /// A change of mode, owner, times or extended attributes.
-    SetAttr = "setattr",
-    /// Of a file.
-    Mmap = "mmap",
-    /// A major page fault on a mapped file.
-    Fault = "fault",
-}
-
-impl FileOp {
-    /// Every operation, in the order of their numbers.
-    pub fn all() -> impl Iterator<Item = Self> + Clone {
-        Self::ALL.into_iter()
-    }
-}
+use crate::{FileOp, StreamId, Submitter, Wait};
 
 bitflags::bitflags! {
     /// How a call is to be carried out, and how it was made. The bits are those stored in files.
     #[derive(Clone, Copy, Debug, Default, PartialEq, Eq, Hash)]
-    pub struct FileFlags: u16 {
-        /// `O_SYNC` or `RWF_SYNC`.
+    pub struct FileFlags: u32 {
+        /// `O_SYNC`, `RWF_SYNC`, or NFS's `FILE_SYNC`.
         const SYNC = 1;
-        /// `O_DSYNC` or `RWF_DSYNC`; on an `fsync`, that it is `fdatasync`.
+        /// `O_DSYNC`, `RWF_DSYNC`, or NFS's `DATA_SYNC`; on an `fsync`, that it is `fdatasync`.
         const DSYNC = 1 << 1;
         /// `O_DIRECT`.
         const DIRECT = 1 << 2;
@@ -94,7 +20,7 @@ bitflags::bitflags! {
         const NOWAIT = 1 << 4;
         /// `RWF_HIPRI`.
         const HIPRI = 1 << 5;
-        /// Opening the file created it.
+        /// It made the file: for syscalls, only `open` says so.
         const CREATED = 1 << 6;
         /// `O_TRUNC`.
         const TRUNCATE = 1 << 7;
@@ -104,8 +30,14 @@ bitflags::bitflags! {
         const AIO = 1 << 9;
         /// It went through `io_uring`.
         const URING = 1 << 10;
-        /// It took too long to be kept in order, so its time is that of its end.
+        /// It took too long to be kept in order, so its time is later than its start.
         const LATE = 1 << 11;
+        /// Its file is known to be a folder.
+        const FOLDER = 1 << 12;
+        /// It is the first or only operation of an RPC call.
+        const CALL = 1 << 13;
+        /// Its call was retransmitted.
+        const RESENT = 1 << 14;
     }
 }
 
@@ -124,10 +56,14 @@ impl FileFlags {
         (Self::AIO, "aio"),
         (Self::URING, "uring"),
         (Self::LATE, "late"),
+        (Self::FOLDER, "folder"),
+        (Self::CALL, "call"),
+        (Self::RESENT, "resent"),
     ];
 }
 
-/// Tells a file from all others on its host, past and present.
+/// Tells a file from all others on its host, past and present. For NFS, `inode` is a hash of the
+/// file handle and the rest is zero.
 #[derive(Clone, Copy, Debug, PartialEq, Eq, Hash)]
 pub struct FileId {
     /// Its file system's number: the major times 2^20, plus the minor.
@@ -142,7 +78,7 @@ pub struct FileId {
 #[derive(Clone, Copy, Debug, PartialEq, Eq)]
 #[non_exhaustive]
 pub struct FileEvent {
-    /// The file system.
+    /// The file system, or the client and server.
     pub stream: StreamId,
     /// When it began.
     pub issued_ns: u64,
@@ -154,6 +90,8 @@ pub struct FileEvent {
     pub file: Option<FileId>,
     /// The inode number of the folder that holds the name.
     pub parent: Option<u64>,
+    /// The same for the other name, in NFS.
+    pub other_parent: Option<u64>,
     /// Where in the file it really began. For `truncate`, the new length.
     pub offset: Option<u64>,
     /// The bytes that it asked for.
@@ -179,7 +117,7 @@ pub struct FileEvent {
 /// The parts of a [`FileEvent`] that have no fixed size. Each may be empty.
 #[derive(Clone, Copy, Debug, Default, PartialEq, Eq)]
 pub struct FileDetails<'a> {
-    /// From the root of the caller's mount namespace: the parent's path, and the name.
+    /// For a syscall, the whole path. For NFS, the name in its parent.
     pub path: &'a [u8],
     /// The new name, for `rename` and `link`.
     pub other_path: &'a [u8],
@@ -197,6 +135,7 @@ impl FileEvent {
             flags: FileFlags::empty(),
             file: None,
             parent: None,
+            other_parent: None,
             offset: None,
             size: None,
             transferred: None,
@@ -212,6 +151,6 @@ impl FileEvent {
 
     /// Whether earlier writes to its file must be on stable media before it completes.
     pub fn is_barrier(&self) -> bool {
-        matches!(self.op, FileOp::Fsync | FileOp::Sync)
+        matches!(self.op, FileOp::Fsync | FileOp::Sync | FileOp::Commit)
     }
 }

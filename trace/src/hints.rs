@@ -47,13 +47,13 @@ pub enum Cause {
 impl Cause {
     const FIRST_CALL: u8 = 16;
     /// More than any cause's number.
-    pub const CODES: usize = Self::FIRST_CALL as usize + FileOp::ALL.len();
+    pub const CODES: usize = Self::FIRST_CALL as usize + FileOp::SYSCALLS;
 
     /// Every cause.
     pub fn all() -> impl Iterator<Item = Self> {
         [Self::Writeback, Self::Readahead, Self::Journal, Self::Submit]
             .into_iter()
-            .chain(FileOp::ALL.map(Self::Call))
+            .chain(FileOp::all().take(FileOp::SYSCALLS).map(Self::Call))
     }
 
     /// Its name in JSON and CSV.

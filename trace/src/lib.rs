@@ -4,8 +4,10 @@ mod atomic_file;
 mod batch;
 mod block;
 mod file;
+mod file_op;
 mod formats;
 mod hints;
+pub mod nfs;
 mod read;
 mod text;
 mod write;
@@ -15,7 +17,8 @@ pub use batch::{
     Batch, Layer, Loss, MAX_HASHES, Stream, StreamId, Timebase, UNKNOWN_CONTENT, ZERO_CONTENT,
 };
 pub use block::{BlockOp, BlockRequest, Flags, LateCompletion, ProcessName, Submitter};
-pub use file::{FileDetails, FileEvent, FileFlags, FileId, FileOp};
+pub use file::{FileDetails, FileEvent, FileFlags, FileId};
+pub use file_op::FileOp;
 pub use formats::{ColumnMap, Format, OpMap};
 pub use hints::{Cause, Wait, Waits};
 pub use iomold_proto::{

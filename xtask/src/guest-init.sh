@@ -1,11 +1,22 @@
 #!/busybox sh
 # A test guest's first process. See guest.rs.
-/busybox mkdir -p /bin /host
+/busybox mkdir -p /bin /host /shared
 /busybox --install -s /bin
 export PATH=/bin
 for module in /modules/*; do insmod "$module"; done
 
-mount -t 9p -o trans=virtio,version=9p2000.L,cache=loose,msize=512000,ro host /host
+mount -t 9p -o trans=virtio,version=9p2000.L,cache=loose,msize=512000,ro host /shared
+# A root of its own can be written to, and keeps 9p out of the paths that the tests use.
+mount -t tmpfs tmpfs /host
+mkdir /host/proc /host/sys /host/dev /host/run
+for entry in /shared/*; do
+    place="/host/${entry##*/}"
+    if [ -L "$entry" ]; then
+        cp -P "$entry" "$place"
+    elif [ -d "$entry" ] && [ ! -e "$place" ]; then
+        mkdir "$place" && mount --bind "$entry" "$place"
+    fi
+done
 mount -t proc proc /host/proc
 mount -t sysfs sysfs /host/sys
 mount -t cgroup2 cgroup2 /host/sys/fs/cgroup
@@ -13,7 +24,6 @@ mount -t devtmpfs devtmpfs /host/dev
 mkdir /host/dev/shm /host/dev/pts
 mount -t tmpfs tmpfs /host/dev/shm
 mount -t devpts devpts /host/dev/pts
-mount -t tmpfs tmpfs /host/run
 
 # `modprobe` and the kernel's own requests for modules are to find the guest's, not the host's.
 export MODPROBE_OPTIONS="-d $(cat /kernel)"

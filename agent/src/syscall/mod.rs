@@ -48,7 +48,7 @@ pub(crate) struct Shared<'a> {
 }
 
 impl FileSource {
-    pub(crate) fn new(cpus: usize, chosen: Vec<PathBuf>) -> Self {
+    pub(crate) fn new(cpus: usize, chosen: Vec<(PathBuf, DeviceNumber)>) -> Self {
         let (callers, names) = (vec![Submitter::default(); cpus], Names::new(chosen));
         Self { callers, under_way: HashMap::default(), queue: Queue::default(), names }
     }

@@ -18,8 +18,8 @@ use crate::block::DeviceNumber;
 #[derive(Debug)]
 pub(super) struct Names {
     folders: Folders,
-    /// Without links. If empty, everything is wanted.
-    chosen: Vec<PathBuf>,
+    /// Without links, and with their file systems. If empty, everything is wanted.
+    chosen: Vec<(PathBuf, DeviceNumber)>,
 }
 
 #[derive(Debug, Default)]
@@ -31,7 +31,7 @@ pub(super) struct Named {
 }
 
 impl Names {
-    pub(super) fn new(chosen: Vec<PathBuf>) -> Self {
+    pub(super) fn new(chosen: Vec<(PathBuf, DeviceNumber)>) -> Self {
         Self { folders: Folders::new(), chosen }
     }
 
@@ -80,11 +80,14 @@ impl Names {
         }
         let folder = folder.filter(|folder| !folder.is_pseudo && self.wants_any(&paths))?;
         event.parent = folder.inode;
-        Some(Named { paths, device: Some(folder.device.unwrap_or(start)) })
+        // A chosen path is often a mount point, whose parent is on another file system.
+        let own = self.chosen.iter().find(|(chosen, _)| *chosen == paths[0]).map(|found| found.1);
+        Some(Named { paths, device: own.or(folder.device).or(Some(start)) })
     }
 
     fn wants_any(&self, paths: &[PathBuf]) -> bool {
-        let is_below = |chosen: &PathBuf| paths.iter().any(|path| path.starts_with(chosen));
+        let is_below =
+            |(chosen, _): &(PathBuf, _)| paths.iter().any(|path| path.starts_with(chosen));
         self.chosen.is_empty() || self.chosen.iter().any(is_below)
     }
 }

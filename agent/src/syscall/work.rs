@@ -43,6 +43,7 @@ impl Work {
         event.submitter = self.submitter;
         event.file =
             file.map(|File { device, inode, generation, .. }| FileId { device, inode, generation });
+        event.flags.set(FileFlags::FOLDER, file.is_some_and(|file| file.is_folder != 0));
         event.file_size = file.map(|file| file.size);
         event.latency_ns = end.map(|end| end.time_ns.saturating_sub(self.began_ns));
         event.error = end.and_then(|end| {

@@ -1,5 +1,6 @@
 //! Job files for other benchmarks.
 
+mod file_workload;
 mod filebench;
 mod fio;
 mod iozone;
@@ -51,17 +52,25 @@ impl Export {
     pub fn of(model: &Model, tool: Tool, steps: usize) -> Self {
         let (mut export, mut stems) = (Self::default(), BTreeSet::new());
         for stream in &model.streams {
-            let Some(workload) = stream.block() else { continue };
-            let plan = Plan::new(workload, model.duration_ns, steps);
-            if plan.steps.is_empty() {
-                export.omit(format!(
-                    "the stream {}, which has no reads, writes or discards",
-                    printable(&stream.name)
-                ));
-                continue;
-            }
             let stem = unique_stem(&stream.name, &mut stems);
             let title = format!("Made by iomold from a model of {}.", inert(&stream.name));
+            let leave_out = |export: &mut Self, why: &str| {
+                export.omit(format!("the stream {}, which {why}", printable(&stream.name)))
+            };
+            let Some(workload) = stream.block() else {
+                let files = stream.files().filter(|_| tool == Tool::Filebench);
+                if !files.is_some_and(|files| {
+                    file_workload::write(files, (&stem, &title), steps, &mut export)
+                }) {
+                    leave_out(&mut export, "has files; Filebench takes those that it can express");
+                }
+                continue;
+            };
+            let plan = Plan::new(workload, model.duration_ns, steps);
+            if plan.steps.is_empty() {
+                leave_out(&mut export, "has no reads, writes or discards");
+                continue;
+            }
             export
                 .omit("bursts within a step, and how size, address and time depend on each other");
             match tool {

@@ -3,15 +3,15 @@
 mod amplification;
 mod content;
 mod dependencies;
+mod files;
 mod text;
 
 use std::collections::BTreeMap;
 
 use iomold_model::{
-    BlockWorkload, Dimension, Distribution, FileTotals, FileWorkload, Load, Model, OpTotals, Sizes,
-    StreamModel,
+    BlockWorkload, Dimension, Distribution, Load, Model, OpTotals, Sizes, StreamModel,
 };
-use iomold_trace::{FileFlags, Flags, Setting};
+use iomold_trace::{Flags, Setting};
 use serde::Serialize;
 
 use self::{amplification::Amplification, content::Content, dependencies::Dependencies};
@@ -35,6 +35,8 @@ struct Stream {
     name: String,
     layer: &'static str,
     duration_ns: u64,
+    #[serde(skip_serializing_if = "Option::is_none")]
+    calls: Option<u64>,
     lost: u64,
     lost_details: u64,
     sampled_out: u64,
@@ -51,6 +53,8 @@ struct Stream {
     working_set: Option<WorkingSet>,
     #[serde(skip_serializing_if = "Option::is_none")]
     peak: Option<Peak>,
+    #[serde(skip_serializing_if = "Option::is_none")]
+    files: Option<files::Files>,
     #[serde(skip_serializing_if = "Option::is_none")]
     content: Option<Content>,
     #[serde(skip_serializing_if = "Option::is_none")]
@@ -157,7 +161,7 @@ impl Summary {
 fn stream(stream: &StreamModel, duration_ns: u64) -> Stream {
     let of_layer = match (stream.block(), stream.files()) {
         (Some(block), _) => block_stream(block, duration_ns),
-        (_, files) => files.map(|files| file_stream(files, duration_ns)).unwrap_or_default(),
+        (_, files) => files.map(|files| files::stream(files, duration_ns)).unwrap_or_default(),
     };
     Stream {
         name: stream.name.clone(),
@@ -168,31 +172,6 @@ fn stream(stream: &StreamModel, duration_ns: u64) -> Stream {
         sampled_out_under_load: stream.omissions.sampled_out_under_load,
         setting: stream.setting.clone(),
         ..of_layer
-    }
-}
-
-fn file_stream(files: &FileWorkload, duration_ns: u64) -> Stream {
-    let flags = |ops: &[&FileTotals]| {
-        let count = |flag: FileFlags| total(ops.iter().map(|op| op.flagged(flag)));
-        FileFlags::NAMED.iter().map(|&(flag, name)| (name, count(flag))).collect()
-    };
-    let op = |totals: &FileTotals| Op {
-        count: totals.load.count,
-        bytes: totals.load.bytes,
-        errors: totals.errors,
-        flags: flags(&[totals]),
-        latency_ns: totals.latency_ns.as_ref().map(spread),
-        queue_ns: None,
-        size: totals.sizes.as_ref().map(spread),
-    };
-    Stream {
-        layer: "syscall",
-        ops: files.ops.iter().map(|(kind, totals)| (kind.name(), op(totals))).collect(),
-        flags: flags(&files.ops.values().collect::<Vec<_>>()),
-        content: files.content.as_ref().map(Content::of),
-        dependencies: Dependencies::of_files(files, duration_ns),
-        processes: files.processes.iter().map(process).collect(),
-        ..Stream::default()
     }
 }
 

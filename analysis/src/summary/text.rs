@@ -56,6 +56,7 @@ impl fmt::Display for Stream {
         facts(
             out,
             [
+                ("calls", self.calls()),
                 ("sizes", self.sizes()),
                 ("pattern", self.pattern()),
                 ("writes", self.durability()),
@@ -69,6 +70,7 @@ impl fmt::Display for Stream {
                 ("processes", self.processes()),
             ],
         )?;
+        facts(out, self.files.iter().flat_map(super::files::Files::facts))?;
         // The sizes' line says as much as a constant would.
         let fits = self
             .fits
@@ -118,6 +120,15 @@ impl Stream {
         at_device.chain(queued).collect()
     }
 
+    fn calls(&self) -> Option<String> {
+        let calls = self.calls?;
+        Some(format!(
+            "{}, or {} a second",
+            count(calls),
+            per_second(calls, self.duration_ns).map_or("-".to_owned(), rate)
+        ))
+    }
+
     fn sizes(&self) -> Option<String> {
         let sizes = self.sizes.iter().take(LISTED);
         list(sizes.map(|size| Some(format!("{} {}", bytes(size.bytes), percent(size.share)))))
@@ -144,9 +155,9 @@ impl Stream {
             ("fua", "FUA"),
             ("preflush", "after a flush"),
             ("meta", "metadata"),
-            ("dsync", "O_DSYNC"),
+            ("dsync", "data-synchronous"),
             ("direct", "direct"),
-            ("append", "appending"),
+            ("append", "O_APPEND"),
         ];
         list(labels.map(|(flag, label)| {
             let flagged = writes.flags.get(flag).copied().unwrap_or(0);

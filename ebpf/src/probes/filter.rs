@@ -32,7 +32,7 @@ fn is_empty(choice: &Choice) -> bool {
 }
 
 #[inline(always)]
-fn contains(choice: &Choice, value: u64) -> bool {
+pub fn contains(choice: &Choice, value: u64) -> bool {
     let len = setting!(choice.len) as usize;
     choice.values.iter().take(len).any(|chosen| opaque(chosen) == value)
 }

@@ -18,6 +18,8 @@ mod files;
 mod filter;
 mod hash;
 mod kernel;
+mod nfs;
+mod packets;
 mod ring;
 mod syscall;
 mod threads;

@@ -44,6 +44,13 @@ pub(super) struct Context {
     cells: Vec<Cell>,
 }
 
+impl Context {
+    pub(super) fn sampling(&self) -> Option<Sampling> {
+        let chosen = self.options.sampling.filter(|sampling| sampling.discard > 0.0);
+        if self.is_under_load { Some(UNDER_LOAD) } else { chosen }
+    }
+}
+
 impl BlockBuilder {
     pub(super) fn new(options: &Options, budget: Budget) -> Self {
         Self {
@@ -81,8 +88,7 @@ impl BlockBuilder {
     /// Counts the first `rows` of `requests`, and lists those that go into the matrix.
     fn see(&mut self, requests: &[BlockRequest], rows: usize, context: &mut Context) {
         const LOOKAHEAD: usize = 12;
-        let chosen = context.options.sampling.filter(|sampling| sampling.discard > 0.0);
-        let sampling = if context.is_under_load { Some(UNDER_LOAD) } else { chosen };
+        let sampling = context.sampling();
         if sampling.is_some() && self.sampler.is_none() {
             self.sampler = Some(Sampler::new(2 * self.budget.pages.min(1 << 16)));
         }

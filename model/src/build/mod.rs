@@ -34,6 +34,7 @@ pub struct Builder {
     streams: Vec<StreamState>,
     /// How many of the streams have a builder.
     active: usize,
+    active_files: usize,
     skipped_probe_runs: u64,
     skipped_records: u64,
 }
@@ -86,13 +87,8 @@ impl Builder {
             state.layer = stream.layer;
             match stream.layer {
                 Layer::Block => _ = self.builder(stream.id),
-                _ => _ = state.files.get_or_insert_default(),
+                _ => _ = self.files(stream.id),
             }
-        }
-        for event in &batch.file_events {
-            let state = self.state(event.stream);
-            state.layer = Layer::Syscall;
-            state.files.get_or_insert_default().add(event, batch.details_of(event).hashes);
         }
         if batch.is_backed_up && self.context.options.samples_under_load {
             self.under_load_until_ns = batch.until_ns.saturating_add(RECOVERY_NS);
@@ -107,14 +103,17 @@ impl Builder {
                     .for_each(|request| builder.add_content(request, batch.hashes_of(request)));
             }
         }
+        for event in &batch.file_events {
+            let (builder, context) = self.files(event.stream);
+            builder.add(event, &batch.details_of(event), context);
+        }
         for completion in &batch.late_completions {
             self.builder(completion.stream).0.complete_late(completion);
         }
         for loss in &batch.losses {
-            let state = self.state(loss.stream);
-            if state.layer != Layer::Block {
+            if self.state(loss.stream).layer != Layer::Block {
                 let (lost, lost_details) = (loss.requests, loss.details);
-                state.files.get_or_insert_default().omissions +=
+                self.files(loss.stream).0.omissions +=
                     Omissions { lost, lost_details, ..Omissions::default() };
                 continue;
             }
@@ -136,9 +135,9 @@ impl Builder {
             let block = state.builder.as_mut().map(|builder| builder.seal(&self.context.options));
             let block =
                 block.map(|(workload, omissions)| (Workload::Block(workload.into()), omissions));
-            let files = state.files.take().map(|builder| builder.finish());
+            let files = state.files.take().map(|builder| builder.finish(&self.context.options));
             let files =
-                files.map(|(workload, omissions)| (Workload::Syscall(workload.into()), omissions));
+                files.map(|(workload, omissions)| (Workload::Files(workload.into()), omissions));
             streams.extend(files.or(block).map(|(workload, omissions)| StreamModel {
                 name: state.name.clone(),
                 setting: state.setting.clone(),
@@ -146,6 +145,7 @@ impl Builder {
                 workload,
             }));
         }
+        self.active_files = 0;
         streams.sort_by(|a, b| a.name.cmp(&b.name));
         let start_ns = std::mem::replace(&mut self.context.start_ns, end_ns);
         Model {
@@ -166,6 +166,22 @@ impl Builder {
             self.streams.resize_with(id.index() + 1, StreamState::default);
         }
         &mut self.streams[id.index()]
+    }
+
+    fn files(&mut self, id: StreamId) -> (&mut FileBuilder, &Context) {
+        if self.state(id).files.is_none() {
+            self.active_files += 1;
+            if self.active_files.is_power_of_two() {
+                let builders = self.streams.iter_mut().filter_map(|state| state.files.as_mut());
+                builders.for_each(|builder| {
+                    builder.share_with(self.active_files, &self.context.options)
+                });
+            }
+        }
+        let StreamState { layer, files, .. } = &mut self.streams[id.index()];
+        *layer = Layer::Syscall.max(*layer);
+        let start = || Box::new(FileBuilder::new(*layer, &self.context.options, self.active_files));
+        (files.get_or_insert_with(start), &self.context)
     }
 
     fn builder(&mut self, id: StreamId) -> (&mut BlockBuilder, &mut Context) {

@@ -1,26 +1,28 @@
 //! Puts several workloads on one target, side by side.
 //!
 //! Sharing a device changes every distance in a matrix. So each workload is synthesised in an
-//! address range of its own, and the mixture is modelled anew.
+//! address range or a tree of its own, and the mixture is modelled anew.
 
 use std::{cmp::Reverse, collections::BinaryHeap, num::NonZero};
 
-use iomold_trace::{Batch, BlockOp, BlockRequest, Setting, Stream, StreamId};
+use iomold_trace::{Batch, BlockOp, BlockRequest, Layer, Setting, Stream, StreamId};
 
 use super::{EditError, at_most};
-use crate::{BlockWorkload, Model, synth::Merge};
+use crate::{BlockWorkload, Model, synth::Mixture};
 
 const NAME: &str = "consolidated";
 const MAX_TENANTS: u64 = 1024;
 /// Each range starts at a multiple of this, which keeps its requests' alignment.
 const SPACING: u64 = 1 << 20;
 
-/// A source of the events that several models would make together, as one stream.
+/// A source of the events that several models would make together, as one stream at each layer.
 #[derive(Debug)]
 pub struct Consolidation<'a> {
     members: Vec<(&'a Model, u32)>,
     has_begun: bool,
-    merge: Merge<'a>,
+    mixture: Mixture<'a>,
+    /// Each has a stream.
+    layers: Vec<Layer>,
     target: Target<'a>,
     duration_ns: u64,
 }
@@ -48,8 +50,14 @@ impl<'a> Consolidation<'a> {
             members.iter().map(|(model, copies)| model.streams.len() as f64 * f64::from(*copies));
         at_most(count.sum(), MAX_TENANTS, "workloads")?;
         let (mut workloads, mut tenants, mut base) = (Vec::new(), Vec::new(), 0);
+        let streams = members.iter().flat_map(|(model, _)| &model.streams);
+        let mut layers = Layer::ALL.to_vec();
+        layers.retain(|layer| streams.clone().any(|stream| stream.layer() == *layer));
+        let mut files = Vec::new();
         for &(model, copies) in members {
             for stream in model.streams.iter().flat_map(|stream| (0..copies).map(move |_| stream)) {
+                let id = StreamId(layers.partition_point(|layer| *layer < stream.layer()) as u16);
+                files.extend(stream.files().map(|workload| (workload, id)));
                 let Some(workload) = stream.block() else { continue };
                 workloads.push((workload, model.duration_ns));
                 tenants.push(Tenant { workload, base, in_flight: 0, busy_until_ns: 0 });
@@ -62,7 +70,8 @@ impl<'a> Consolidation<'a> {
         Ok(Self {
             members: members.to_vec(),
             has_begun: false,
-            merge: Merge::new(&workloads, seed),
+            mixture: Mixture::new(&workloads, &files, true, seed),
+            layers,
             target: Target { tenants, idle_at: BinaryHeap::new(), in_flight: 0 },
             duration_ns: members.iter().map(|(model, _)| model.duration_ns).max().unwrap_or(0),
         })
@@ -70,7 +79,9 @@ impl<'a> Consolidation<'a> {
 
     /// How many requests it will make.
     pub fn requests(&self) -> u64 {
-        self.target.tenants.iter().map(|tenant| tenant.workload.total().count).sum()
+        let each =
+            |(model, copies): &(&Model, u32)| model.requests().saturating_mul((*copies).into());
+        self.members.iter().map(each).fold(0, u64::saturating_add)
     }
 
     /// The [`Model::edits`] for a model of it.
@@ -86,11 +97,14 @@ impl<'a> Consolidation<'a> {
     pub fn read(&mut self, batch: &mut Batch) -> bool {
         batch.clear();
         if !std::mem::replace(&mut self.has_begun, true) {
-            batch.streams.push(Stream::new(StreamId(0), NAME.to_owned(), Setting::default()));
+            batch.streams.extend(self.layers.iter().zip(0..).map(|(layer, id)| {
+                let name =
+                    if id == 0 { NAME.to_owned() } else { format!("{NAME}-{}", layer.name()) };
+                Stream::new(StreamId(id), name, Setting::default()).at(*layer)
+            }));
         }
-        self.merge.fill(batch, |request| self.target.receive(request));
-        batch.until_ns = self.merge.until_ns(batch, self.duration_ns);
-        !(batch.streams.is_empty() && batch.requests.is_empty())
+        self.mixture.fill(batch, self.duration_ns, |request| self.target.receive(request));
+        !batch.streams.is_empty() || batch.events() > 0
     }
 }
 

@@ -83,6 +83,10 @@ fn join_stream(
 ) -> Result<Option<StreamModel>, EditError> {
     let Some(Part { workload: last, .. }) = parts.last() else { return Ok(None) };
     let (name, setting, mut omissions) = (last.name.clone(), last.setting.clone(), <_>::default());
+    let layer = last.layer();
+    if parts.iter().any(|part| part.workload.layer() != layer) {
+        return Err(EditError::TwoLayers(name));
+    }
     let (mut blocks, mut files) = (Vec::new(), None::<Box<FileWorkload>>);
     for Part { start_ns, end_ns, workload: stream } in parts {
         omissions += stream.omissions;
@@ -90,15 +94,16 @@ fn join_stream(
             Workload::Block(workload) => {
                 blocks.push(Part { start_ns, end_ns, workload: *workload })
             }
-            Workload::Syscall(workload) => files.get_or_insert_default().append(*workload),
+            Workload::Files(workload) => {
+                files.get_or_insert_default().append(*workload, start_ns, rows)?
+            }
         }
     }
     let workload = match files {
         None => Workload::Block(join_blocks(blocks, rows)?.into()),
-        Some(_) if !blocks.is_empty() => return Err(EditError::TwoLayers(name)),
         Some(mut files) => {
             files.processes = busiest(files.processes);
-            Workload::Syscall(files)
+            Workload::Files(files)
         }
     };
     Ok(Some(StreamModel { name, setting, omissions, workload }))

@@ -1,6 +1,7 @@
 //! Makes new models from old ones.
 
 mod consolidate;
+mod files;
 mod footprint;
 mod join;
 mod regrid;

@@ -29,42 +29,73 @@ pub struct Scaling {
     pub size: f64,
     /// Turns reads into writes or writes into reads, until reads are this share of the two.
     pub read_share: Option<f64>,
+    /// Multiplies the files that a file workload finds, in every folder alike.
+    pub files: f64,
+    /// Makes all but reads and writes this share of a file workload's operations.
+    pub metadata_share: Option<f64>,
 }
 
 impl Default for Scaling {
     fn default() -> Self {
-        Self { rate: 1.0, duration: 1.0, address_space: 1.0, size: 1.0, read_share: None }
+        Self {
+            rate: 1.0,
+            duration: 1.0,
+            address_space: 1.0,
+            size: 1.0,
+            read_share: None,
+            files: 1.0,
+            metadata_share: None,
+        }
     }
 }
 
 impl Model {
     /// The result has no latencies or errors, since no device has answered it.
     pub fn scale(mut self, scaling: Scaling) -> Result<Self, EditError> {
-        let Scaling { rate, duration, address_space, size, read_share } = scaling;
+        let Scaling { rate, duration, address_space, size, read_share, files, metadata_share } =
+            scaling;
         let factors = [
             ("rate", rate),
             ("duration", duration),
             ("address space", address_space),
             ("size", size),
+            ("files", files),
         ];
         if !factors.iter().all(|(_, factor)| (1e-6..=1e6).contains(factor)) {
             return Err(EditError::OutOfRange(
                 "nothing can grow or shrink more than a million times",
             ));
         }
-        if read_share.is_some_and(|share| !(0.0..=1.0).contains(&share)) {
-            return Err(EditError::OutOfRange("the read share must be from 0% to 100%"));
+        if !read_share.iter().chain(&metadata_share).all(|share| (0.0..=1.0).contains(share)) {
+            return Err(EditError::OutOfRange("a share must be from 0% to 100%"));
+        }
+        let has =
+            |is_block: bool| self.streams.iter().any(|stream| stream.block().is_some() == is_block);
+        if !has(true)
+            && has(false)
+            && (is_change(address_space) || is_change(size) || read_share.is_some())
+        {
+            return Err(EditError::OutOfRange(
+                "only block streams have an address space, sizes or a read share to change",
+            ));
+        }
+        if !has(false) && (is_change(files) || metadata_share.is_some()) {
+            return Err(EditError::OutOfRange(
+                "only syscall and NFS streams have files and metadata",
+            ));
         }
         self.duration_ns = at_most(self.duration_ns as f64 * duration, 1 << 62, "nanoseconds")?;
         for stream in &mut self.streams {
-            let Workload::Block(workload) = &mut stream.workload else {
-                return Err(EditError::OutOfRange("only block streams can be scaled"));
-            };
-            workload.scale(scaling)?;
+            match &mut stream.workload {
+                Workload::Block(workload) => workload.scale(scaling)?,
+                Workload::Files(workload) => workload.scale(&scaling)?,
+            }
         }
         let changed = factors.iter().filter(|(_, factor)| is_change(*factor));
         self.edits.extend(changed.map(|(name, factor)| format!("{name} times {}", *factor as f32)));
-        self.edits.extend(read_share.map(|share| format!("{}% reads", (share * 100.0) as f32)));
+        for (share, what) in [(read_share, "reads"), (metadata_share, "metadata")] {
+            self.edits.extend(share.map(|share| format!("{}% {what}", (share * 100.0) as f32)));
+        }
         (self.start_unix_ns, self.generator) = (None, crate::GENERATOR.to_owned());
         Ok(self)
     }
@@ -72,7 +103,7 @@ impl Model {
 
 impl BlockWorkload {
     fn scale(&mut self, scaling: Scaling) -> Result<(), EditError> {
-        let Scaling { rate, duration, address_space, size, read_share } = scaling;
+        let Scaling { rate, duration, address_space, size, read_share, .. } = scaling;
         let before: Load = self.ops.values().map(|totals| totals.load).sum();
         at_most(before.count as f64 * rate * duration, MAX_REQUESTS, "requests")?;
         at_most(before.bytes as f64 * rate * duration * size, 1 << 62, "bytes")?;

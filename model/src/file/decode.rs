@@ -3,12 +3,12 @@
 use std::collections::BTreeMap;
 
 use iomold_proto::v1 as proto;
-use iomold_trace::{BlockOp, Cause, FileOp};
+use iomold_trace::{BlockOp, Cause};
 
-use super::{Checked, FileError, corrupt, ensure, matrices, timeline};
+use super::{Checked, FileError, corrupt, ensure, files, matrices, timeline};
 use crate::{
-    BlockWorkload, Content, Distribution, FileTotals, FileWorkload, Load, Locality, Model,
-    Omissions, OpTotals, Process, StreamModel, Workload,
+    BlockWorkload, Content, Distribution, Load, Locality, Model, Omissions, OpTotals, Process,
+    StreamModel, Workload,
 };
 
 /// Of windows, and of cells.
@@ -36,7 +36,13 @@ impl TryFrom<proto::Model> for Model {
 pub(super) fn check_rows(model: &proto::Model) -> Result<(), FileError> {
     let (mut windows, mut cells) = (0, 0);
     for layer in model.streams.iter().filter_map(|stream| stream.layer.as_ref()) {
-        let proto::stream::Layer::Block(block) = layer else { continue };
+        let block = match layer {
+            proto::stream::Layer::Block(block) => block,
+            proto::stream::Layer::Files(workload) => {
+                cells += files::rows(workload);
+                continue;
+            }
+        };
         windows += block.timeline.as_ref().map_or(0, |rows| rows.gaps.len() + rows.lost.len());
         cells += block.matrices.as_ref().map_or(0, |rows| rows.counts.len());
     }
@@ -56,8 +62,8 @@ fn stream(stream: proto::Stream) -> Result<StreamModel, FileError> {
         Some(proto::stream::Layer::Block(workload)) => {
             block(workload).map(|found| Workload::Block(found.into()))
         }
-        Some(proto::stream::Layer::Syscall(workload)) => {
-            files(workload).map(|found| Workload::Syscall(found.into()))
+        Some(proto::stream::Layer::Files(workload)) => {
+            files::decode(workload).map(|found| Workload::Files(found.into()))
         }
         None => Err("it has no workload that this iomold knows"),
     };
@@ -114,7 +120,7 @@ fn op_totals(totals: &proto::OpTotals) -> Checked<(BlockOp, OpTotals)> {
     Ok((op(totals.op)?, decoded))
 }
 
-fn distribution(distribution: &proto::Distribution) -> Checked<Distribution> {
+pub(super) fn distribution(distribution: &proto::Distribution) -> Checked<Distribution> {
     let proto::Distribution { ref steps, ref counts, min, max, mean } = *distribution;
     ensure(!counts.is_empty() && steps.len() == counts.len(), "a histogram's columns differ")?;
     ensure(min <= max && mean.is_finite() && mean >= 0.0, "a histogram's range is impossible")?;
@@ -137,7 +143,7 @@ fn locality(locality: &proto::Locality) -> Checked<Locality> {
     })
 }
 
-fn content(content: &proto::Content) -> Checked<Content> {
+pub(super) fn content(content: &proto::Content) -> Checked<Content> {
     let proto::Content {
         blocks,
         distinct_blocks,
@@ -166,30 +172,6 @@ fn content(content: &proto::Content) -> Checked<Content> {
     })
 }
 
-fn process(process: proto::Process) -> Process {
+pub(super) fn process(process: proto::Process) -> Process {
     Process { name: process.name, load: Load { count: process.count, bytes: process.bytes } }
-}
-
-fn files(workload: proto::FileWorkload) -> Checked<FileWorkload> {
-    let totals = |totals: &proto::FileTotals| {
-        let decoded = FileTotals {
-            load: Load { count: totals.count, bytes: totals.bytes },
-            errors: totals.errors,
-            latency_ns: totals.latency.as_ref().map(distribution).transpose()?,
-            sizes: totals.sizes.as_ref().map(distribution).transpose()?,
-            flag_counts: std::array::from_fn(|bit| {
-                totals.flag_counts.get(bit).copied().unwrap_or(0)
-            }),
-        };
-        Ok((FileOp::all().nth(totals.op as usize).ok_or("an operation is unknown")?, decoded))
-    };
-    let ops: BTreeMap<_, _> = workload.ops.iter().map(totals).collect::<Checked<_>>()?;
-    ensure(ops.len() == workload.ops.len(), "an operation is listed twice")?;
-    Ok(FileWorkload {
-        ops,
-        processes: workload.processes.into_iter().map(process).collect(),
-        content: workload.content.as_ref().map(content).transpose()?,
-        think_ns: workload.think_time.as_ref().map(distribution).transpose()?,
-        cycles_ns: workload.cycles_ns,
-    })
 }

@@ -2,10 +2,9 @@
 
 use iomold_proto::v1 as proto;
 
-use super::{matrices, timeline};
+use super::{files, matrices, timeline};
 use crate::{
-    BlockWorkload, Content, Distribution, FileWorkload, Locality, Model, Process, StreamModel,
-    Workload,
+    BlockWorkload, Content, Distribution, Locality, Model, Process, StreamModel, Workload,
 };
 
 impl From<&Model> for proto::Model {
@@ -32,7 +31,7 @@ fn stream(stream: &StreamModel) -> proto::Stream {
         sampled_out_under_load: stream.omissions.sampled_out_under_load,
         layer: Some(match &stream.workload {
             Workload::Block(workload) => proto::stream::Layer::Block(block(workload)),
-            Workload::Syscall(workload) => proto::stream::Layer::Syscall(files(workload)),
+            Workload::Files(workload) => proto::stream::Layer::Files(files::encode(workload)),
         }),
     }
 }
@@ -62,7 +61,7 @@ fn block(workload: &BlockWorkload) -> proto::BlockWorkload {
     }
 }
 
-fn distribution(distribution: &Distribution) -> proto::Distribution {
+pub(super) fn distribution(distribution: &Distribution) -> proto::Distribution {
     let Distribution { min, max, mean, ref buckets } = *distribution;
     let step = |previous: &mut u64, &(highest, _): &(u64, u64)| {
         Some(highest - std::mem::replace(previous, highest))
@@ -82,7 +81,7 @@ fn locality(locality: &Locality) -> proto::Locality {
     }
 }
 
-fn content(content: &Content) -> proto::Content {
+pub(super) fn content(content: &Content) -> proto::Content {
     proto::Content {
         blocks: content.blocks,
         distinct_blocks: content.distinct_blocks,
@@ -96,29 +95,10 @@ fn content(content: &Content) -> proto::Content {
     }
 }
 
-fn process(process: &Process) -> proto::Process {
+pub(super) fn process(process: &Process) -> proto::Process {
     proto::Process {
         name: process.name.clone(),
         count: process.load.count,
         bytes: process.load.bytes,
-    }
-}
-
-fn files(workload: &FileWorkload) -> proto::FileWorkload {
-    let ops = workload.ops.iter().map(|(op, totals)| proto::FileTotals {
-        op: *op as u32,
-        count: totals.load.count,
-        bytes: totals.load.bytes,
-        errors: totals.errors,
-        flag_counts: totals.flag_counts.to_vec(),
-        latency: totals.latency_ns.as_ref().map(distribution),
-        sizes: totals.sizes.as_ref().map(distribution),
-    });
-    proto::FileWorkload {
-        ops: ops.collect(),
-        processes: workload.processes.iter().map(process).collect(),
-        content: workload.content.as_ref().map(content),
-        think_time: workload.think_ns.as_ref().map(distribution),
-        cycles_ns: workload.cycles_ns,
     }
 }

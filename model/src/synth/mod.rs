@@ -1,6 +1,6 @@
 //! Draws a trace from a model.
 //!
-//! Each stream goes through four stages, a few thousand requests at a time. `deck` deals the cells
+//! `files` draws the streams that have files. A block stream goes through four stages, a few thousand requests at a time. `deck` deals the cells
 //! of a phase as cards, `runs` orders them into sequential runs, `schedule` fits their gaps into
 //! the timeline's windows, and `place` finds each an address.
 
@@ -11,8 +11,10 @@ mod contents;
 mod deck;
 mod extents;
 mod fenwick;
+mod files;
 mod frontier;
 mod ledger;
+mod mixture;
 mod place;
 mod propose;
 mod runs;
@@ -27,8 +29,9 @@ use std::{
 
 use iomold_trace::{Batch, BlockRequest, Setting, Stream, StreamId, Timebase};
 
+pub(crate) use self::mixture::Mixture;
 use self::{contents::Contents, stream::StreamSynthesizer};
-use crate::{BlockWorkload, Model, PAGE};
+use crate::{BlockWorkload, Model, PAGE, StreamModel};
 
 const BATCH: usize = 4096;
 const BATCH_HASHES: usize = 1 << 17;
@@ -37,16 +40,19 @@ const BATCH_HASHES: usize = 1 << 17;
 #[derive(Debug)]
 pub struct Synthesizer<'a> {
     model: &'a Model,
-    merge: Merge<'a>,
+    mixture: Mixture<'a>,
     has_begun: bool,
 }
 
 impl<'a> Synthesizer<'a> {
     /// Starts at the beginning of `model`.
     pub fn new(model: &'a Model, seed: u64) -> Self {
-        let workloads =
+        let blocks =
             model.streams.iter().filter_map(|stream| Some((stream.block()?, model.duration_ns)));
-        Self { model, merge: Merge::new(&workloads.collect::<Vec<_>>(), seed), has_begun: false }
+        let blocks: Vec<_> = blocks.collect();
+        let files = model.streams.iter().filter_map(StreamModel::files);
+        let files: Vec<_> = files.zip((blocks.len() as u16..).map(StreamId)).collect();
+        Self { model, mixture: Mixture::new(&blocks, &files, false, seed), has_begun: false }
     }
 
     /// How the events' times count. They never happened, so they have no wall-clock time.
@@ -59,23 +65,21 @@ impl<'a> Synthesizer<'a> {
         batch.clear();
         let is_first = !std::mem::replace(&mut self.has_begun, true);
         if is_first {
-            batch.streams.extend(
-                self.model.streams.iter().filter(|stream| stream.block().is_some()).zip(0..).map(
-                    |(stream, id)| {
-                        Stream::new(StreamId(id), stream.name.clone(), Setting::default())
-                    },
-                ),
-            );
+            let (blocks, files): (Vec<_>, Vec<_>) =
+                self.model.streams.iter().partition(|stream| stream.block().is_some());
+            batch.streams.extend(blocks.into_iter().chain(files).zip(0..).map(|(stream, id)| {
+                Stream::new(StreamId(id), stream.name.clone(), Setting::default())
+                    .at(stream.layer())
+            }));
         }
-        self.merge.fill(batch, |request| request);
-        batch.until_ns = self.merge.until_ns(batch, self.model.duration_ns);
-        is_first || !batch.requests.is_empty()
+        self.mixture.fill(batch, self.model.duration_ns, |request| request);
+        is_first || batch.events() > 0
     }
 }
 
-/// Several streams' requests in order of time, each marked with its stream's place.
+/// Several block streams' requests in order of time, each marked with its stream's place.
 #[derive(Debug)]
-pub(crate) struct Merge<'a> {
+struct Merge<'a> {
     streams: Vec<(StreamSynthesizer<'a>, Option<BlockRequest>)>,
     contents: Vec<Option<Contents<'a>>>,
     order: BinaryHeap<Reverse<(u64, u16)>>,
@@ -83,7 +87,7 @@ pub(crate) struct Merge<'a> {
 
 impl<'a> Merge<'a> {
     /// Each workload comes with its duration.
-    pub(crate) fn new(workloads: &[(&'a BlockWorkload, u64)], seed: u64) -> Self {
+    fn new(workloads: &[(&'a BlockWorkload, u64)], seed: u64) -> Self {
         let streams = StreamSynthesizer::for_all(workloads, seed);
         let with_first = |mut stream: StreamSynthesizer<'a>| {
             let first = stream.next();
@@ -103,32 +107,33 @@ impl<'a> Merge<'a> {
         Self { order: order.collect(), streams, contents: contents.collect() }
     }
 
-    /// Adds the next requests with their content, each as `adjust` leaves it.
-    pub(crate) fn fill(
+    /// Adds the requests up to `limit_ns` with their content, each as `adjust` leaves it. Returns
+    /// false if the batch is full.
+    fn fill(
         &mut self,
         batch: &mut Batch,
+        limit_ns: u64,
         mut adjust: impl FnMut(BlockRequest) -> BlockRequest,
-    ) {
-        let (mut hashes, mut all_hashes) = (Vec::new(), 0);
-        while batch.requests.len() < BATCH
-            && all_hashes < BATCH_HASHES
+    ) -> bool {
+        let mut hashes = Vec::new();
+        let has_room = |batch: &Batch| batch.events() < BATCH && batch.hash_count() < BATCH_HASHES;
+        while has_room(batch)
+            && self.next_ns().is_some_and(|time_ns| time_ns <= limit_ns)
             && let Some(request) = self.next()
         {
             if let Some(contents) = &mut self.contents[request.stream.index()] {
                 hashes.clear();
                 contents.of(&request, &mut hashes);
                 batch.push(adjust(request), &hashes);
-                all_hashes += hashes.len();
             } else {
                 batch.requests.push(adjust(request));
             }
         }
+        has_room(batch)
     }
 
-    /// When the request after those in `batch` comes, or else the end.
-    pub(crate) fn until_ns(&self, batch: &Batch, duration_ns: u64) -> u64 {
-        let end_ns = batch.requests.last().map_or(0, |last| last.issued_ns).max(duration_ns);
-        self.order.peek().map_or(end_ns, |Reverse((time_ns, _))| *time_ns)
+    fn next_ns(&self) -> Option<u64> {
+        self.order.peek().map(|Reverse((time_ns, _))| *time_ns)
     }
 }
 

@@ -162,6 +162,7 @@ fn the_other_calls_on_a_descriptor_have_their_file_and_range() {
     expected.extend(
         [Stat, Stat, SetAttr, SetAttr, SetAttr, SetAttr, SetAttr, Close, Readdir].map(plain),
     );
+    expected.last_mut().unwrap().4 = Flags::FOLDER;
     assert_eq!(outline(&calls), expected);
     for Call { event, .. } in &calls {
         let subject = if event.op == Readdir { &folder } else { &file };

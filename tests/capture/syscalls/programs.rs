@@ -58,7 +58,8 @@ fn assert_same_counts_as_strace(folder: &Path, script: &str, at_least: &[&str]) 
             }
         }
     }
-    let stream = &summary(&model)["streams"][0];
+    let found = summary(&model);
+    let [stream] = &found["streams"].as_array().unwrap()[..] else { panic!("{found}") };
     let ours = NAMES.iter().filter_map(|(op, _)| {
         let figure = |key: &str| stream["ops"][op][key].as_u64();
         Some((*op, [figure("count")?, figure("bytes").unwrap_or(0)]))

@@ -7,7 +7,8 @@ use std::{
 
 use super::file_row;
 use crate::{
-    Batch, BlockOp, Cause, Flags, Layer, ProcessName, read::quoted, text::escape, write::Encoder,
+    Batch, BlockOp, Cause, Flags, Layer, ProcessName, StreamId, read::quoted, text::escape,
+    write::Encoder,
 };
 
 pub(super) type Column = (&'static str, Kind);
@@ -50,8 +51,7 @@ pub(super) fn choose_layer(chosen: &mut Option<Layer>, batch: &Batch) -> io::Res
         (false, true, None | Some(Layer::Block)) => Layer::Block,
         (true, false, None | Some(Layer::Syscall)) => Layer::Syscall,
         _ => {
-            let problem =
-                "a table holds one layer; pick its streams with --stream, or write a .iot";
+            let problem = "a table holds block requests or file events, not both; pick its streams with --stream, or write a .iot";
             return Err(io::Error::other(problem));
         }
     };
@@ -115,7 +115,7 @@ pub(crate) struct CsvEncoder<W> {
     out: W,
     layer: Option<Layer>,
     rows: Vec<u8>,
-    stream_cells: Vec<Vec<u8>>,
+    streams: Vec<(Vec<u8>, Layer)>,
     /// The last process and its cell.
     process: (ProcessName, Vec<u8>),
 }
@@ -126,7 +126,7 @@ impl<W: Write> CsvEncoder<W> {
             out,
             layer: None,
             rows: Vec::new(),
-            stream_cells: Vec::new(),
+            streams: Vec::new(),
             process: Default::default(),
         }
     }
@@ -140,28 +140,32 @@ impl<W: Write> CsvEncoder<W> {
 impl<W: Write + Send> Encoder<W> for CsvEncoder<W> {
     fn write(&mut self, batch: &Batch) -> io::Result<()> {
         for stream in &batch.streams {
-            self.stream_cells
-                .resize(self.stream_cells.len().max(stream.id.index() + 1), Vec::new());
-            let cell = &mut self.stream_cells[stream.id.index()];
+            self.streams.resize(self.streams.len().max(stream.id.index() + 1), <_>::default());
+            let (cell, layer) = &mut self.streams[stream.id.index()];
+            *layer = stream.layer;
             cell.clear();
             escape::to_cell(stream.name.as_bytes(), cell);
         }
         if choose_layer(&mut self.layer, batch)? {
             self.write_header()?;
         }
-        let rows = &mut self.rows;
+        let (rows, unknown) = (&mut self.rows, (Vec::new(), Layer::Syscall));
+        let stream = |id: StreamId| self.streams.get(id.index()).unwrap_or(&unknown);
         rows.clear();
         for event in &batch.file_events {
             for (column, kind) in file_row::COLUMNS {
                 if kind == Kind::Number {
                     number(rows, file_row::number(column, event));
                 } else if column == "stream" {
-                    text(
-                        rows,
-                        self.stream_cells.get(event.stream.index()).map_or(&[], Vec::as_slice),
-                    );
+                    text(rows, &stream(event.stream).0);
                 } else {
-                    file_row::text(column, (event, batch.details_of(event)), escape::to_cell, rows);
+                    file_row::text(
+                        column,
+                        (event, batch.details_of(event)),
+                        stream(event.stream).1,
+                        escape::to_cell,
+                        rows,
+                    );
                     rows.push(b',');
                 }
             }
@@ -182,7 +186,7 @@ impl<W: Write + Send> Encoder<W> for CsvEncoder<W> {
             number(rows, request.latency_ns);
             push_flags(request.flags, rows);
             rows.push(b',');
-            text(rows, self.stream_cells.get(request.stream.index()).map_or(&[], Vec::as_slice));
+            text(rows, &stream(request.stream).0);
             text(rows, &self.process.1);
             number(rows, submitter.pid.map(NonZero::get));
             number(rows, submitter.tid.map(NonZero::get));

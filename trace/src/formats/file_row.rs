@@ -13,7 +13,7 @@ use crate::{
 };
 
 /// They start as those of block requests do.
-pub(super) const COLUMNS: [Column; 23] = [
+pub(super) const COLUMNS: [Column; 25] = [
     ("time_ns", Number),
     ("op", Text),
     ("offset", Number),
@@ -36,7 +36,9 @@ pub(super) const COLUMNS: [Column; 23] = [
     ("file_size", Number),
     ("parent", Number),
     ("path", Text),
+    ("other_parent", Number),
     ("other_path", Text),
+    ("layer", Text),
 ];
 
 /// A table with these columns is one of file events.
@@ -60,7 +62,8 @@ pub(super) fn number(column: &str, event: &FileEvent) -> Option<u64> {
         "inode" => file.map(|file| file.inode),
         "generation" => file.map(|file| file.generation.into()),
         "file_size" => event.file_size,
-        _ => event.parent,
+        "parent" => event.parent,
+        _ => event.other_parent,
     }
 }
 
@@ -68,6 +71,7 @@ pub(super) fn number(column: &str, event: &FileEvent) -> Option<u64> {
 pub(super) fn text(
     column: &str,
     (event, details): (&FileEvent, FileDetails<'_>),
+    layer: Layer,
     escape: fn(&[u8], &mut Vec<u8>),
     out: &mut Vec<u8>,
 ) {
@@ -79,6 +83,7 @@ pub(super) fn text(
                 out.extend((index > 0).then_some(b'+').into_iter().chain(name.bytes()));
             }
         }
+        "layer" => out.extend_from_slice(layer.name().as_bytes()),
         "hashes" => push_hashes(details.hashes, out),
         "process" => escape(event.submitter.name.as_bytes(), out),
         "path" => escape(details.path, out),
@@ -121,7 +126,8 @@ pub(super) fn accept(
     #[rustfmt::skip]
     let [
         time, op, offset, size, latency, flags, stream, process, pid, tid, cgroup, error, content,
-        waits_for, think, transferred, device, inode, generation, file_size, parent, path, other_path,
+        waits_for, think, transferred, device, inode, generation, file_size, parent, path,
+        other_parent, other_path, layer,
     ] = std::array::from_fn::<_, { COLUMNS.len() }, _>(|column| column);
     let op = row.text(op);
     let op = parse_op(&op).ok_or_else(|| format!("the operation {} is unknown", quoted(&op)))?;
@@ -131,6 +137,7 @@ pub(super) fn accept(
         flags: parse_flags(&row.text(flags))?,
         file: optional(row, inode)?.map(|inode| FileId { device, inode, generation }),
         parent: optional(row, parent)?,
+        other_parent: optional(row, other_parent)?,
         offset: optional(row, offset)?,
         size: optional(row, size)?,
         transferred: optional(row, transferred)?,
@@ -148,7 +155,12 @@ pub(super) fn accept(
     };
     hashes.clear();
     parse_hashes(&row.text(content), hashes)?;
-    let Some(id) = sink.stream_in(&row.text(stream), Layer::Syscall)? else { return Ok(()) };
+    let layer = match &*row.text(layer).to_ascii_lowercase() {
+        b"" | b"syscall" => Layer::Syscall,
+        b"nfs" => Layer::Nfs,
+        other => return Err(format!("the layer {} is neither syscall nor nfs", quoted(other))),
+    };
+    let Some(id) = sink.stream_in(&row.text(stream), layer)? else { return Ok(()) };
     event.stream = id;
     let [path, other_path] = [path, other_path].map(|column| row.text(column));
     sink.push_file(&event, FileDetails { path: &path, other_path: &other_path, hashes })

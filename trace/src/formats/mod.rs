@@ -7,6 +7,7 @@ mod file_row;
 pub(crate) mod iolog;
 pub(crate) mod iot;
 pub(crate) mod parquet;
+mod pcap;
 mod table;
 mod vscsi;
 
@@ -38,11 +39,12 @@ pub enum Format {
     Alibaba,
     Tencent,
     Systor,
+    Pcap,
     /// A table that a [`ColumnMap`] describes.
     Mapped,
 }
 
-const NAMES: [(Format, &str); 15] = [
+const NAMES: [(Format, &str); 16] = [
     (Format::Iot, "iot"),
     (Format::Csv, "csv"),
     (Format::Parquet, "parquet"),
@@ -58,6 +60,7 @@ const NAMES: [(Format, &str); 15] = [
     (Format::Alibaba, "alibaba"),
     (Format::Tencent, "tencent"),
     (Format::Systor, "systor"),
+    (Format::Pcap, "pcap"),
 ];
 
 impl Format {
@@ -111,6 +114,9 @@ pub(crate) fn open(
     }
     if is(Format::Parquet, head.starts_with(b"PAR1")) {
         return Ok((Format::Parquet, Box::new(parquet::ParquetReader::open(input, sink)?)));
+    }
+    if is(Format::Pcap, pcap::fits(head)) {
+        return Ok((Format::Pcap, Box::new(pcap::PcapReader::open(input, sink)?)));
     }
     let mut versions = vscsi::versions_that_fit(head);
     versions.retain(|version| allows(*version) || allows(Format::Vscsi));

@@ -46,6 +46,8 @@ pub struct ReadOptions {
     pub skip_bad: bool,
     /// In blktrace's formats, take a request that is requeued and issued again for one request.
     pub merge_requeues: bool,
+    /// In a packet capture, hash the data that is read and written. These hashes have no key.
+    pub hashes_payloads: bool,
     /// The streams to keep. If empty, all.
     pub streams: Vec<String>,
     /// Leave out what is earlier than this, from the trace's start.

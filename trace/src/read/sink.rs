@@ -6,8 +6,8 @@ use foldhash::HashMap;
 
 use super::{Place, ReadError, ReadOptions, Sorter, Timed, quoted};
 use crate::{
-    Batch, BlockOp, BlockRequest, FileDetails, FileEvent, Layer, MAX_HASHES, MAX_STREAMS, Setting,
-    Stream, StreamId,
+    Batch, BlockOp, BlockRequest, FileDetails, FileEvent, Layer, Loss, MAX_HASHES, MAX_STREAMS,
+    Setting, Stream, StreamId,
 };
 
 const MAX_NAME_BYTES: usize = 256;
@@ -168,7 +168,7 @@ impl Sink {
         if request.offset > MAX_VALUE - u64::from(request.size) {
             return Err("the request ends beyond 8 EiB".to_owned());
         }
-        self.hold(Record { request, hashes: hashes.into(), file_event: None }, Layer::Block)
+        self.hold(Record { request, hashes: hashes.into(), file_event: None })
     }
 
     pub(crate) fn push_file(
@@ -187,22 +187,38 @@ impl Sink {
         }
         let request = BlockRequest::new(event.stream, event.issued_ns, BlockOp::Other, 0, 0);
         let file_event = Some(Box::new((*event, [details.path.into(), details.other_path.into()])));
-        self.hold(Record { request, hashes: details.hashes.into(), file_event }, Layer::Syscall)
+        self.hold(Record { request, hashes: details.hashes.into(), file_event })
     }
 
     #[inline]
-    fn hold(&mut self, record: Record, layer: Layer) -> Result<(), String> {
+    fn hold(&mut self, record: Record) -> Result<(), String> {
         if record.hashes.len() > MAX_HASHES {
             return Err(format!("the request has more than {MAX_HASHES} hashes"));
         }
         let stream = record.request.stream.index();
-        if self.layers[stream] != layer {
+        if (self.layers[stream] == Layer::Block) != record.file_event.is_none() {
             return Err(two_layers(&self.names[stream]));
         }
         let bulk = record.bulk();
         self.records.push(record)?;
         self.held_hashes += bulk;
         Ok(())
+    }
+
+    /// No record may be earlier than this any more.
+    pub(crate) fn floor_ns(&self) -> u64 {
+        self.records.released_ns
+    }
+
+    /// Adds to its stream's last loss, so that losses without records between them take no room.
+    pub(crate) fn lose(&mut self, loss: Loss) {
+        match self.extras.losses.iter_mut().rfind(|earlier| earlier.stream == loss.stream) {
+            Some(earlier) => {
+                earlier.requests += loss.requests;
+                earlier.details += loss.details;
+            }
+            None => self.extras.losses.push(loss),
+        }
     }
 
     pub(crate) fn error(&self, place: Place, cause: impl Display) -> ReadError {

@@ -17,7 +17,7 @@ pub(crate) struct Sorter<T> {
     stragglers: BinaryHeap<Straggler<T>>,
     arrivals: u64,
     latest_ns: u64,
-    released_ns: u64,
+    pub(super) released_ns: u64,
 }
 
 impl<T: Timed> Sorter<T> {

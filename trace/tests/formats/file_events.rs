@@ -17,8 +17,8 @@ type Owned = (FileEvent, [Vec<u8>; 2], Vec<u64>);
 
 prop_compose! {
     fn event()(
-        (stream, gap_ns, op, flags) in (0..4_u16, 0..1_u64 << 40, 0..FileOp::all().count(), any::<u16>()),
-        [offset, size, transferred, file_size, parent] in any::<[Option<u64>; 5]>(),
+        (stream, gap_ns, op, flags) in (0..4_u16, 0..1_u64 << 40, 0..FileOp::all().count(), any::<u32>()),
+        [offset, size, transferred, file_size, parent, other_parent] in any::<[Option<u64>; 6]>(),
         (file, error) in (any::<Option<(u32, u64, u32)>>(), any::<Option<NonZero<u16>>>()),
         (latency_ns, wait) in (option::of(0..1_u64 << 50), option::of((1..1_u64 << 50, 0..9_u64))),
         (process, pid, tid, cgroup) in (name(), any::<Option<NonZero<u32>>>(), any::<Option<NonZero<u32>>>(), any::<Option<NonZero<u64>>>()),
@@ -27,7 +27,7 @@ prop_compose! {
         let mut event = FileEvent::new(StreamId(stream), gap_ns, FileOp::all().nth(op).unwrap());
         (event.offset, event.size, event.transferred) = (offset, size, transferred);
         (event.file_size, event.parent, event.latency_ns) = (file_size, parent, latency_ns);
-        (event.flags, event.error) = (FileFlags::from_bits_truncate(flags), error);
+        (event.flags, event.error, event.other_parent) = (FileFlags::from_bits_truncate(flags), error, other_parent);
         event.file = file.map(|(device, inode, generation)| FileId { device, inode, generation });
         event.submitter = Submitter { name: ProcessName::new(&process), pid, tid, cgroup };
         event.wait = wait.map(|(earlier_ns, think_ns)| Wait { earlier_ns: earlier_ns.try_into().unwrap(), think_ns });
@@ -40,7 +40,9 @@ fn source(events: Vec<Owned>) -> Contents {
     let mut batch = Batch::default();
     let stream =
         |(id, name): (u16, &str)| Stream::new(StreamId(id), name.into(), Setting::default());
-    batch.streams.extend((0..).zip(STREAMS).map(|named| stream(named).at(Layer::Syscall)));
+    batch.streams.extend(
+        (0..).zip(STREAMS).map(|named| stream(named).at(Layer::ALL[1 + usize::from(named.0 % 2)])),
+    );
     for (mut event, [path, other_path], hashes) in events {
         batch.until_ns += event.issued_ns;
         event.issued_ns = batch.until_ns;

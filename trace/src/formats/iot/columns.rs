@@ -193,7 +193,7 @@ pub(super) fn decode(
         if stream.id as usize >= MAX_STREAMS {
             return Err(format!("a stream's number is {MAX_STREAMS} or more"));
         }
-        let layer = [Layer::Block, Layer::Syscall].get(stream.layer as usize).copied();
+        let layer = Layer::ALL.get(stream.layer as usize).copied();
         let layer = layer.ok_or("a layer is unknown; upgrade iomold")?;
         let id = sink.declare(&stream.name, stream.setting.unwrap_or_default(), layer)?;
         streams.0.insert(stream.id, id);

@@ -9,7 +9,7 @@ use crate::{
     FileDetails, FileEvent, FileFlags, FileId, FileOp, ProcessName, Submitter, Wait, read::Sink,
 };
 
-const COLUMNS: usize = 24;
+const COLUMNS: usize = 25;
 
 #[derive(Default)]
 pub(super) struct FileColumns {
@@ -29,6 +29,7 @@ impl FileColumns {
             event.transferred,
             event.file_size,
             event.latency_ns,
+            event.other_parent,
         ];
         let presence =
             optional.iter().rev().fold(0, |bits, value| bits << 1 | u64::from(value.is_some()));
@@ -36,7 +37,7 @@ impl FileColumns {
         let mut padded = [0; 16];
         padded[..name.as_bytes().len()].copy_from_slice(name.as_bytes());
         let name = u128::from_le_bytes(padded);
-        let required: [u64; COLUMNS - 7] = [
+        let required: [u64; COLUMNS - 8] = [
             event.issued_ns.wrapping_sub(std::mem::replace(&mut self.previous_ns, event.issued_ns)),
             event.stream.0.into(),
             event.op as u64,
@@ -116,7 +117,7 @@ pub(super) fn decode(
             hash_count,
             optional @ ..,
         ] = std::array::from_fn::<_, COLUMNS, _>(cell);
-        let [inode, parent, offset, size, transferred, file_size, latency_ns] =
+        let [inode, parent, offset, size, transferred, file_size, latency_ns, other_parent] =
             std::array::from_fn(|bit| (presence >> bit & 1 == 1).then_some(optional[bit]));
         time_ns = time_ns.wrapping_add(step);
         let details = FileDetails {
@@ -129,7 +130,7 @@ pub(super) fn decode(
         let op = FileOp::ALL.get(op as usize).ok_or("an operation is unknown")?;
         let name = (u128::from(name_high) << 64 | u128::from(name_low)).to_le_bytes();
         let event = FileEvent {
-            flags: u16::try_from(flags)
+            flags: u32::try_from(flags)
                 .ok()
                 .and_then(FileFlags::from_bits)
                 .ok_or("a flag is unknown")?,
@@ -139,6 +140,7 @@ pub(super) fn decode(
                 generation: (file >> 32) as u32,
             }),
             parent,
+            other_parent,
             offset,
             size,
             transferred,

@@ -173,7 +173,7 @@ impl Reader for ParquetReader {
         let mut hashes = Vec::new();
         for row in 0..rows {
             self.row += 1;
-            let row = Row { names: csv::columns(self.layer), columns: &columns, row };
+            let row = Row { names: csv::columns(self.layer), columns: &columns, index: row };
             let outcome = match self.layer {
                 Layer::Block => accept(&row, &mut hashes, sink),
                 _ => file_row::accept(&row, &mut hashes, sink),
@@ -216,17 +216,17 @@ fn cells<T: DataType>(
 struct Row<'a> {
     names: &'a [Column],
     columns: &'a [Cells],
-    row: usize,
+    index: usize,
 }
 
 impl Row<'_> {
     /// A column with nothing in it may have been given any type, but a value must have the right one.
     fn number<T: TryFrom<i64>>(&self, column: usize) -> Result<Option<T>, String> {
         let (name, cells) = (self.names[column].0, &self.columns[column]);
-        if cells.texts.get(self.row).is_some_and(Option::is_some) {
+        if cells.texts.get(self.index).is_some_and(Option::is_some) {
             return Err(format!("{name} is text and not an integer"));
         }
-        let value = cells.numbers.get(self.row).copied().flatten();
+        let value = cells.numbers.get(self.index).copied().flatten();
         value
             .map(|value| T::try_from(value).map_err(|_| format!("{name} {value} is out of range")))
             .transpose()
@@ -245,7 +245,7 @@ impl file_row::Cells for Row<'_> {
 
     fn text(&self, column: usize) -> std::borrow::Cow<'_, [u8]> {
         let cells = &self.columns[column];
-        match (cells.texts.get(self.row), cells.numbers.get(self.row)) {
+        match (cells.texts.get(self.index), cells.numbers.get(self.index)) {
             (Some(Some(text)), _) => escape::unescape(text.data()),
             (_, Some(Some(number))) => number.to_string().into_bytes().into(),
             _ => (&[]).into(),

@@ -45,7 +45,7 @@ pub(crate) struct ParquetEncoder<W: Write + Send> {
 #[derive(Default)]
 struct Group {
     rows: Batch,
-    stream_names: Vec<String>,
+    streams: Vec<(String, Layer)>,
 }
 
 impl<W: Write + Send> ParquetEncoder<W> {
@@ -158,14 +158,19 @@ impl Group {
     fn text(&self, column: &str, row: usize, cell: &mut Vec<u8>) {
         let name = |name: &[u8], cell: &mut Vec<u8>| escape::escape(name, |_, _| false, cell);
         let (request, events) = (self.rows.requests.get(row), &self.rows.file_events);
+        let id = request.map_or_else(|| events[row].stream, |request| request.stream);
+        let (stream, layer) = self
+            .streams
+            .get(id.index())
+            .map_or(("", Layer::Syscall), |(name, layer)| (name, *layer));
         if column == "stream" {
-            let stream = request.map_or_else(|| events[row].stream, |request| request.stream);
-            return name(self.stream_names.get(stream.index()).map_or(&[], String::as_bytes), cell);
+            return name(stream.as_bytes(), cell);
         }
         let Some(request) = request else {
             return file_row::text(
                 column,
                 (&events[row], self.rows.details_of(&events[row])),
+                layer,
                 name,
                 cell,
             );
@@ -209,10 +214,10 @@ fn into_io(error: ParquetError) -> io::Error {
 impl<W: Write + Send> Encoder<W> for ParquetEncoder<W> {
     fn write(&mut self, batch: &Batch) -> io::Result<()> {
         csv::choose_layer(&mut self.layer, batch)?;
-        let names = &mut self.group.stream_names;
+        let streams = &mut self.group.streams;
         for stream in &batch.streams {
-            names.resize(names.len().max(stream.id.index() + 1), String::new());
-            names[stream.id.index()].clone_from(&stream.name);
+            streams.resize(streams.len().max(stream.id.index() + 1), <_>::default());
+            streams[stream.id.index()] = (stream.name.clone(), stream.layer);
         }
         for request in &batch.requests {
             self.group.rows.push(*request, batch.hashes_of(request));

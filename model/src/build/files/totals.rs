@@ -1,22 +1,24 @@
-//! Builds the model of one file system.
+//! What every event of a file stream counts in, whatever is sampled.
 
 use iomold_trace::{FileEvent, FileOp};
 
-use super::{content::ContentBuilder, processes::ProcessTable, scramble};
-use crate::{FileTotals, FileWorkload, Load, Omissions, PAGE, distribution::Recorder};
+use crate::{
+    FileTotals, FileWorkload, Load, PAGE, Step,
+    build::{content::ContentBuilder, processes::ProcessTable, scramble},
+    distribution::Recorder,
+};
 
 /// Contents that one stream follows before it samples them.
 const CONTENT_BUDGET: usize = 1 << 16;
 
 #[derive(Debug, Default)]
-pub(super) struct FileBuilder {
+pub(super) struct Totals {
     /// By operation.
     ops: Vec<Option<Box<OpRecorder>>>,
     processes: ProcessTable,
     content: Option<ContentBuilder>,
     think_ns: Option<Recorder>,
     cycles_ns: u64,
-    pub(super) omissions: Omissions,
 }
 
 #[derive(Debug)]
@@ -26,7 +28,7 @@ struct OpRecorder {
     sizes: Recorder,
 }
 
-impl FileBuilder {
+impl Totals {
     pub(super) fn add(&mut self, event: &FileEvent, hashes: &[u64]) {
         let load = Load { count: 1, bytes: event.transferred.unwrap_or(0) };
         self.processes.add(event.submitter.name, load);
@@ -37,6 +39,8 @@ impl FileBuilder {
         });
         op.totals.load += load;
         op.totals.errors += u64::from(event.error.is_some());
+        let refusal = event.error.map(u16::from).filter(|error| *error != Step::NO_SUCH_NAME);
+        op.totals.refusal = refusal.unwrap_or(op.totals.refusal);
         event
             .flags
             .iter()
@@ -62,7 +66,8 @@ impl FileBuilder {
         }
     }
 
-    pub(super) fn finish(self) -> (FileWorkload, Omissions) {
+    /// A workload with only its totals.
+    pub(super) fn finish(self) -> FileWorkload {
         let finish = |op: Box<OpRecorder>| FileTotals {
             latency_ns: op.latency_ns.finish(),
             sizes: op.sizes.finish(),
@@ -70,13 +75,13 @@ impl FileBuilder {
         };
         let ops =
             FileOp::all().zip(self.ops).filter_map(|(op, recorder)| Some((op, finish(recorder?))));
-        let workload = FileWorkload {
+        FileWorkload {
             ops: ops.collect(),
             processes: self.processes.finish(),
             content: self.content.and_then(ContentBuilder::finish),
             think_ns: self.think_ns.and_then(|recorder| recorder.finish()),
             cycles_ns: self.cycles_ns,
-        };
-        (workload, self.omissions)
+            ..FileWorkload::default()
+        }
     }
 }

@@ -1,12 +1,13 @@
 //! How far apart two workloads are. Every distance is from 0, for the same, to 1.
 
+mod files;
+
 use std::{
     collections::BTreeMap,
     fmt::{self, Formatter},
 };
 
-use iomold_model::{BlockWorkload, Cell, Dimension, FileWorkload, Locality, Model, StreamModel};
-use iomold_trace::FileOp;
+use iomold_model::{BlockWorkload, Cell, Dimension, Locality, Model, StreamModel};
 use serde::Serialize;
 
 use crate::{table::table, units::printable};
@@ -36,7 +37,7 @@ struct Pair {
 impl Comparison {
     /// The names of all that is measured.
     pub fn measures() -> impl Iterator<Item = &'static str> {
-        Dimension::all().map(Dimension::name).chain(MEASURES)
+        Dimension::all().map(Dimension::name).chain(MEASURES).chain(files::MEASURES)
     }
 
     /// Pairs streams by name, or the only two. Measures that are `ignored` are left out.
@@ -74,31 +75,9 @@ impl Comparison {
 fn distances(streams: [&StreamModel; 2], durations_ns: [u64; 2]) -> Vec<(&'static str, f64)> {
     match (streams.map(StreamModel::block), streams.map(StreamModel::files)) {
         ([Some(a), Some(b)], _) => between_blocks(a.clone(), b.clone(), durations_ns),
-        (_, [Some(a), Some(b)]) => between_files(a, b, durations_ns),
+        (_, [Some(a), Some(b)]) => files::between([a, b], durations_ns),
         _ => vec![("op", 1.0)],
     }
-}
-
-fn between_files(
-    a: &FileWorkload,
-    b: &FileWorkload,
-    durations_ns: [u64; 2],
-) -> Vec<(&'static str, f64)> {
-    let share = |files: &FileWorkload, op: FileOp| {
-        files
-            .ops
-            .get(&op)
-            .map_or(0.0, |totals| totals.load.count as f64 / files.total().count.max(1) as f64)
-    };
-    vec![
-        (
-            "op",
-            FileOp::all().map(|op| (share(a, op) - share(b, op)).abs()).sum::<f64>().min(2.0) / 2.0,
-        ),
-        ("requests", relative(a.total().count, b.total().count)),
-        ("bytes", relative(a.total().bytes, b.total().bytes)),
-        ("duration", relative(durations_ns[0], durations_ns[1])),
-    ]
 }
 
 fn between_blocks(
@@ -118,9 +97,9 @@ fn between_blocks(
     b.conform_to(&axes);
 
     let along = |dimension: Dimension| {
-        (dimension.name(), variation([&a, &b], |cell| cell.bucket(dimension)))
+        (dimension.name(), over_cells([&a, &b], |cell| cell.bucket(dimension)))
     };
-    let joint = variation([&a, &b], |cell| {
+    let joint = over_cells([&a, &b], |cell| {
         let size =
             a.axis(Dimension::Size).and_then(|axis| axis.range(cell)?.start().checked_ilog2());
         let is_cold = cell.bucket(Dimension::Reuse) == 0;
@@ -144,13 +123,18 @@ fn between_blocks(
     axes.iter().map(|axis| along(axis.dimension)).chain(others).collect()
 }
 
+fn over_cells<K: Ord>(workloads: [&BlockWorkload; 2], class: impl Fn(Cell) -> K) -> f64 {
+    variation(workloads.map(|workload| workload.cells().map(|(cell, count)| (class(cell), count))))
+}
+
 /// The share of requests that would have to change class.
-fn variation<K: Ord>(workloads: [&BlockWorkload; 2], class: impl Fn(Cell) -> K) -> f64 {
-    let (mut counts, mut totals) = (BTreeMap::<K, [u64; 2]>::new(), [0; 2]);
-    for (side, workload) in workloads.into_iter().enumerate() {
-        for (cell, count) in workload.cells() {
-            counts.entry(class(cell)).or_default()[side] += count;
-            totals[side] += count;
+fn variation<K: Ord>(sides: [impl Iterator<Item = (K, u64)>; 2]) -> f64 {
+    let (mut counts, mut totals) = (BTreeMap::<K, [u64; 2]>::new(), [0_u64; 2]);
+    for (side, classes) in sides.into_iter().enumerate() {
+        for (class, count) in classes {
+            for sum in [&mut counts.entry(class).or_default()[side], &mut totals[side]] {
+                *sum = sum.saturating_add(count);
+            }
         }
     }
     let share = |counts: &[u64; 2], side: usize| counts[side] as f64 / totals[side].max(1) as f64;

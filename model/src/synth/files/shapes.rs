@@ -1,0 +1,138 @@
+//! Deals each operation's cells without replacement, and lays a cell on a file.
+
+use std::collections::BTreeMap;
+
+use fastrand::Rng;
+use iomold_trace::{FileEvent, FileFlags, FileOp};
+
+use super::namespace::Entry;
+use crate::{
+    FileCell, FileWorkload, Jump, MAX_OFFSET, PAGE, Role, WriteKind, apportion::Apportion,
+    files::NEAR_BYTES, synth::fenwick::Fenwick,
+};
+
+#[derive(Debug)]
+pub(super) struct Shapes<'a>(BTreeMap<FileOp, (&'a [FileCell], Fenwick)>);
+
+impl<'a> Shapes<'a> {
+    pub(super) fn new(workload: &'a FileWorkload) -> Self {
+        let mut due = BTreeMap::<FileOp, u64>::new();
+        for (step, count) in
+            workload.steps().into_iter().filter(|(step, _)| step.role < Role::Missing)
+        {
+            *due.entry(step.op).or_default() += count;
+        }
+        let deck = |cells: &'a [FileCell]| {
+            let mut shares =
+                Apportion::new(*due.get(&cells[0].op)?, cells.iter().map(|cell| cell.count).sum());
+            Some((cells[0].op, (cells, cells.iter().map(|cell| shares.part(cell.count)).collect())))
+        };
+        Self(workload.cells.chunk_by(|a, b| a.op == b.op).filter_map(deck).collect())
+    }
+
+    /// One of those that are left, with its place. It stays in the deck until it is taken.
+    pub(super) fn peek(&self, op: FileOp, random: &mut Rng) -> Option<(usize, &'a FileCell)> {
+        let (cells, left) = self.0.get(&op).filter(|(_, left)| left.total() > 0)?;
+        let place = left.find(random.u64(..left.total()));
+        Some((place, &cells[place]))
+    }
+
+    pub(super) fn take(&mut self, op: FileOp, place: usize) {
+        self.0.get_mut(&op).into_iter().for_each(|(_, left)| left.subtract(place, 1));
+    }
+}
+
+fn length(cell: &FileCell) -> u64 {
+    cell.transferred.or(cell.size).unwrap_or(0).min(MAX_OFFSET)
+}
+
+/// Zero if the cell can be laid on the file as it is, 1 if only its jump would change, and more otherwise.
+pub(super) fn misfit(cell: &FileCell, file: &Entry<'_>) -> u8 {
+    let (length, size) = (length(cell), file.size);
+    let fits = match cell.kind {
+        Some(WriteKind::Overwrite) => (1..=length).contains(&size),
+        Some(WriteKind::Partial) => size > PAGE || size > length,
+        Some(WriteKind::Misaligned) => size > 1,
+        None if cell.op.is_read() => size >= length,
+        _ => true,
+    };
+    let keeps_jump = match cell.jump.zip(fixed_offset(cell, file)) {
+        Some((jump, offset)) => jump == Jump::of(offset.abs_diff(file.cursor)),
+        None => cell.jump != Some(Jump::Sequential) || is_allowed(cell, file, file.cursor),
+    };
+    if fits { u8::from(!keeps_jump) } else { 2 + u8::from(cell.kind.is_some()) }
+}
+
+/// Where its kind, or the end of the file, says that it must be.
+fn fixed_offset(cell: &FileCell, file: &Entry<'_>) -> Option<u64> {
+    match cell.kind {
+        Some(WriteKind::Append) => Some(file.size),
+        Some(WriteKind::Overwrite) => Some(0),
+        None if cell.op.is_read() && cell.transferred < cell.size && cell.transferred.is_some() => {
+            Some(file.size.saturating_sub(length(cell)))
+        }
+        _ => None,
+    }
+}
+
+fn is_allowed(cell: &FileCell, file: &Entry<'_>, offset: u64) -> bool {
+    match cell.kind {
+        Some(kind) => kind == WriteKind::of(offset, length(cell), file.size),
+        None => !cell.op.is_read() || offset.saturating_add(length(cell)) <= file.size,
+    }
+}
+
+fn offset(cell: &FileCell, file: &Entry<'_>, random: &mut Rng) -> Option<u64> {
+    let low = cell.offset?.min(MAX_OFFSET);
+    let in_class = |random: &mut Rng| {
+        random.u64(low..=if low == 1 { PAGE - 1 } else { (4 * low).saturating_sub(1) })
+    };
+    let snap = |offset: u64| if cell.is_aligned { offset / PAGE * PAGE } else { offset };
+    if !cell.op.moves_data() {
+        return Some(snap(in_class(random)));
+    }
+    let last = file.size.saturating_sub(if cell.op.is_read() { length(cell) } else { 1 });
+    let attempt = |turn: u32| match (turn, cell.jump) {
+        (0, Some(Jump::Sequential)) => file.cursor,
+        (0..4, Some(Jump::Near)) => {
+            snap((file.cursor + random.u64(..=2 * NEAR_BYTES)).saturating_sub(NEAR_BYTES))
+        }
+        (0..6, _) => snap(in_class(random)),
+        (15, _) => {
+            if cell.is_aligned {
+                PAGE
+            } else {
+                1
+            }
+        }
+        _ => snap(random.u64(..=last)),
+    };
+    let found = fixed_offset(cell, file)
+        .or_else(|| (0..16).map(attempt).find(|offset| is_allowed(cell, file, *offset)));
+    Some(found.unwrap_or(0))
+}
+
+/// Gives `event` the cell's shape, as far as the file allows, and changes the file as it would.
+pub(super) fn lay(cell: &FileCell, file: &mut Entry<'_>, event: &mut FileEvent, random: &mut Rng) {
+    event.flags |= cell.flags;
+    (event.offset, event.size, event.transferred) =
+        (offset(cell, file, random), cell.size, cell.transferred);
+    let (offset, mut length) = (event.offset.unwrap_or(0), length(cell));
+    if cell.op.is_read() {
+        length = length.min(file.size.saturating_sub(offset));
+        event.transferred = event.transferred.map(|_| length);
+    }
+    let end = (offset + length).min(MAX_OFFSET);
+    match cell.op {
+        FileOp::Read | FileOp::ReadPlus => file.cursor = end,
+        FileOp::Write => (file.cursor, file.size) = (end, file.size.max(end)),
+        FileOp::Fallocate | FileOp::Allocate => file.size = file.size.max(end),
+        FileOp::Truncate | FileOp::SetAttr => file.size = event.offset.unwrap_or(file.size),
+        FileOp::Open => {
+            let emptied = cell.flags.contains(FileFlags::TRUNCATE).then_some(0);
+            (file.cursor, file.size) = (0, event.offset.or(emptied).unwrap_or(file.size));
+            event.file_size = event.file_size.map(|_| file.size);
+        }
+        _ => {}
+    }
+}
