@@ -12,6 +12,7 @@ mod file_systems;
 mod filters;
 mod hints;
 mod loss;
+mod nfs;
 mod requests;
 mod support;
 mod syscalls;

@@ -30,6 +30,7 @@ pub(crate) fn run_tests(shell: &Shell, filter: Option<&str>) -> Result<()> {
     }
     debian::provide(shell, run::TEST_TOOLS)?;
     debian::provide(shell, TOOLS)?;
+    run::provide_nfs_servers(shell)?;
     let emulator = home.join("emulator");
     if !emulator.exists() {
         // Installing QEMU itself could replace packages that the machine relies on.

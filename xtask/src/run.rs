@@ -23,6 +23,8 @@ pub(crate) const TEST_TOOLS: &[(&str, &str)] = &[
     ("strace", "strace"),
     ("sqlite3", "sqlite3"),
     ("git", "git"),
+    ("ip", "iproute2"),
+    ("nfs-cp", "libnfs-utils"),
 ];
 
 pub(crate) fn is_root() -> bool {
@@ -57,12 +59,24 @@ pub(crate) fn agent(shell: &Shell, arguments: &[OsString]) -> Result<()> {
 
 pub(crate) fn tests(shell: &Shell) -> Result<()> {
     debian::provide(shell, TEST_TOOLS)?;
+    provide_nfs_servers(shell)?;
     provide_duckdb(shell)?;
     let runner = "--config=target.'cfg(all())'.runner=['sudo', '--preserve-env=CI']";
     cmd!(shell, "cargo test --workspace --no-fail-fast")
         .args((!is_root()).then_some(runner))
         .run()?;
     guest::run_tests(shell, None)
+}
+
+/// Only unpacked, since installing them would start services that listen on every interface.
+pub(crate) fn provide_nfs_servers(shell: &Shell) -> Result<()> {
+    const PACKAGES: [&str; 4] = ["nfs-ganesha", "nfs-ganesha-mem", "nfs-kernel-server", "rpcbind"];
+    let folder = shell.create_dir("target")?.join("nfs-servers");
+    if !folder.exists() && debian::offers(shell, PACKAGES[1])? {
+        PACKAGES.iter().try_for_each(|package| debian::install_libraries_of(shell, package))?;
+        debian::unpack(shell, &PACKAGES, &folder)?;
+    }
+    Ok(())
 }
 
 /// Into a folder of the build's, where the tests look for it.

@@ -6,7 +6,7 @@ use super::{EditError, Scaling, at_most, is_change, times};
 use crate::{
     Content, Distribution, FileClass, FileGroup, FileTotals, FileWorkload, Load, Role, Step,
     file::MAX_REQUESTS,
-    files::{MAX_FILE_CELLS, MAX_INTERVALS, halve, thin},
+    files::{MAX_FILE_CELLS, MAX_INTERVALS, Purpose, halve, thin},
 };
 
 /// Multiplies a series of counts, and carries what rounding takes from each to the next.
@@ -49,13 +49,13 @@ impl FileWorkload {
             .intervals
             .iter()
             .flat_map(|interval| &interval.classes)
-            .map(|class| class.uses)
+            .map(FileClass::accesses)
             .sum();
         let creations: u64 = self.tree.folders.iter().map(|folder| folder.creations).sum();
         let patterns: u64 =
             self.intervals.iter().map(|interval| interval.patterns.max(interval.pauses)).sum();
         at_most(
-            (data + metadata).max(uses.max(patterns) as f64) * traffic,
+            (data + metadata).max(uses.max(patterns) as f64) * data_factor.max(metadata_factor),
             MAX_REQUESTS / 2,
             "requests",
         )?;
@@ -91,26 +91,25 @@ impl FileWorkload {
             interval.paused_ns = times(interval.paused_ns, scaling.duration).min(end_ns - start_ns);
             (interval.patterns, interval.pauses) =
                 (times(interval.patterns, traffic), times(interval.pauses, traffic));
-            let uses = interval.count(Step::uses_file);
             for (step, count) in &mut interval.steps {
                 let factor = if step.op.moves_data() { data_factor } else { metadata_factor };
                 *count = carries.entry(*step).or_default().times(*count, factor);
             }
             interval.steps.retain(|(_, count)| *count > 0);
-            let growth =
-                (interval.count(Step::uses_file) as f64 / uses.max(1) as f64).min(1e6 * traffic);
             let scaled = |class: &FileClass| {
-                let (uses, is_lasting) = (
-                    times(class.uses, growth).min(MAX_REQUESTS >> 14),
-                    !class.is_created && !class.is_removed,
-                );
-                let count = files
-                    .times(class.files, if is_lasting { scaling.files } else { metadata_factor });
-                FileClass {
-                    files: if is_lasting { count.max(1).min(uses) } else { count },
-                    uses,
-                    ..*class
-                }
+                let uses = Purpose::ALL.map(|purpose| {
+                    times(
+                        class.uses[purpose as usize],
+                        if purpose == Purpose::Metadata { metadata_factor } else { data_factor },
+                    )
+                });
+                let count = match class {
+                    FileClass { is_created: false, is_removed: false, .. } => {
+                        files.times(class.files, scaling.files).max(1).min(uses.iter().sum())
+                    }
+                    _ => files.times(class.files, metadata_factor),
+                };
+                FileClass { files: count, uses, ..*class }
             };
             interval.classes = FileClass::gather(interval.classes.iter().map(scaled));
             interval.carried = times(interval.carried, scaling.files).min(interval.files());
@@ -176,7 +175,7 @@ impl FileWorkload {
         let both = || self.intervals.iter().chain(&later.intervals);
         let amount = |interval: &crate::Interval| {
             let accesses =
-                interval.classes.iter().map(|class| class.files + class.uses).sum::<u64>();
+                interval.classes.iter().map(|class| class.files + class.accesses()).sum::<u64>();
             interval.requests().max(accesses).max(interval.patterns).max(interval.pauses + 1) as f64
         };
         let cells = self.cells.iter().chain(&later.cells).map(|cell| cell.count as f64);

@@ -81,6 +81,11 @@ pub(super) fn encode(workload: &FileWorkload) -> proto::FileWorkload {
     });
     let steps = workload.intervals.iter().flat_map(|interval| &interval.steps);
     let classes = workload.intervals.iter().flat_map(|interval| &interval.classes);
+    let class = |&FileClass { files, uses, size, is_created, is_removed }: &FileClass| {
+        let ([other, reads, appends, overwrites, updates], fate) =
+            (uses, u64::from(is_created) | u64::from(is_removed) << 1);
+        [files, size, fate, other, reads, appends, overwrites, updates]
+    };
     let cell = |cell: &FileCell| {
         let [kind, jump, size, transferred, offset] = [
             cell.kind.map(|kind| kind as u64),
@@ -119,14 +124,7 @@ pub(super) fn encode(workload: &FileWorkload) -> proto::FileWorkload {
         window_ns: workload.window_ns,
         intervals: table(intervals),
         steps: table(steps.map(|(step, count)| [step.code().into(), *count])),
-        classes: table(classes.map(|class| {
-            [
-                class.files,
-                class.uses,
-                class.size,
-                u64::from(class.is_created) | u64::from(class.is_removed) << 1,
-            ]
-        })),
+        classes: table(classes.map(class)),
         cells: table(workload.cells.iter().map(cell)),
         folders: table(folders.map(|folder| {
             [
@@ -231,9 +229,11 @@ fn cell(
 
 fn intervals(workload: &proto::FileWorkload) -> Checked<Vec<Interval>> {
     let (mut steps, mut classes) =
-        (rows_of::<2>(&workload.steps)?, rows_of::<4>(&workload.classes)?);
+        (rows_of::<2>(&workload.steps)?, rows_of::<8>(&workload.classes)?);
     bounded(rows_of(&workload.steps)?.map(|[_, count]| count))?;
-    bounded(rows_of(&workload.classes)?.map(|[files, uses]| files.saturating_add(uses) / 4))?;
+    bounded(rows_of::<8>(&workload.classes)?.flat_map(|[files, _, _, uses @ ..]| {
+        uses.into_iter().chain([files]).map(|count| count / 4)
+    }))?;
     bounded(rows_of(&workload.intervals)?.map(|[_, _, patterns, pauses]| patterns.max(pauses)))?;
     let mut end_ns = 0;
     let interval = |[
@@ -257,7 +257,7 @@ fn intervals(workload: &proto::FileWorkload) -> Checked<Vec<Interval>> {
             steps.by_ref().take(step_rows as usize).map(|[code, count]| Ok((step(code)?, count)));
         let steps: Vec<_> = steps.collect::<Checked<_>>()?;
         ensure(steps.is_sorted_by(|a, b| a.0 < b.0), "an interval's steps are out of order")?;
-        let class = |[files, uses, size, fate]: [u64; 4]| {
+        let class = |[files, size, fate, uses @ ..]: [u64; 8]| {
             ensure(files > 0, "a class has no files")?;
             Ok(FileClass {
                 files,

@@ -2,7 +2,9 @@
 
 use std::{collections::BTreeMap, ops::Range};
 
-use super::Step;
+use iomold_trace::FileOp;
+
+use super::{Step, WriteKind};
 use crate::apportion::Apportion;
 
 pub(crate) const MAX_INTERVALS: usize = 8192;
@@ -27,15 +29,56 @@ pub struct Interval {
     pub carried: u64,
 }
 
-/// Files that are used about equally often in an interval, and share a fate.
+/// What a file is used for. A log is not a table, and each is to be used as it was.
+#[derive(Clone, Copy, Debug, PartialEq, Eq, PartialOrd, Ord)]
+pub(crate) enum Purpose {
+    Metadata,
+    Read,
+    Append,
+    Overwrite,
+    /// Any other write.
+    Update,
+}
+
+impl Purpose {
+    pub(crate) const ALL: [Self; 5] =
+        [Self::Metadata, Self::Read, Self::Append, Self::Overwrite, Self::Update];
+
+    pub(crate) fn of(op: FileOp, kind: Option<WriteKind>) -> Self {
+        match kind {
+            _ if op.is_read() => Self::Read,
+            _ if op != FileOp::Write => Self::Metadata,
+            Some(WriteKind::Append) => Self::Append,
+            Some(WriteKind::Overwrite) => Self::Overwrite,
+            _ => Self::Update,
+        }
+    }
+
+    /// Those that an operation may have.
+    pub(crate) fn all_of(op: FileOp) -> &'static [Self] {
+        let first = Self::of(op, Some(WriteKind::Append)) as usize;
+        if op == FileOp::Write { &Self::ALL[first..] } else { &Self::ALL[first..=first] }
+    }
+
+    /// The commonest kind of write, or else reading, if there is any.
+    pub(crate) fn main(uses: &[u64; 5]) -> Self {
+        let rank = |purpose: &Self| {
+            (uses[*purpose as usize] > 0)
+                .then_some(((*purpose).min(Self::Append), uses[*purpose as usize]))
+        };
+        Self::ALL.into_iter().rev().max_by_key(rank).unwrap_or(Self::Metadata)
+    }
+}
+
+/// Files that are used about equally often in an interval, and share a purpose and a fate.
 #[derive(Clone, Copy, Debug, Default, PartialEq, Eq)]
 #[non_exhaustive]
 pub struct FileClass {
     /// How many. Never zero.
     pub files: u64,
-    /// The operations on them, besides their creation and their removal.
-    pub uses: u64,
-    /// Their mean size at the interval's end, as far as that is known.
+    /// The operations on them besides their creation and removal, by [`Purpose`].
+    pub(crate) uses: [u64; 5],
+    /// Their mean size when the interval first uses them, as far as that is known.
     pub size: u64,
     /// Whether the interval creates them.
     pub is_created: bool,
@@ -46,14 +89,20 @@ pub struct FileClass {
 impl FileClass {
     /// All operations on its files.
     pub fn accesses(&self) -> u64 {
-        self.uses + self.files * (u64::from(self.is_created) + u64::from(self.is_removed))
+        self.uses.iter().sum::<u64>()
+            + self.files * (u64::from(self.is_created) + u64::from(self.is_removed))
     }
 
     /// Two classes to each doubling of uses.
-    pub(crate) fn key(&self) -> (bool, bool, u32) {
-        let each = self.uses / self.files;
+    pub(crate) fn key(&self) -> (bool, bool, Purpose, u32) {
+        let each = self.uses.iter().sum::<u64>() / self.files;
         let shift = (each | 1).ilog2().saturating_sub(1);
-        (self.is_created, self.is_removed, 2 * shift + (each >> shift) as u32)
+        (
+            self.is_created,
+            self.is_removed,
+            Purpose::main(&self.uses),
+            2 * shift + (each >> shift) as u32,
+        )
     }
 
     /// In order, and each key once.
@@ -61,8 +110,8 @@ impl FileClass {
         let mut sums = BTreeMap::<_, (Self, f64)>::new();
         for class in classes.filter(|class| class.files > 0) {
             let (sum, bytes) =
-                sums.entry(class.key()).or_insert((Self { files: 0, uses: 0, ..class }, 0.0));
-            (sum.files, sum.uses) = (sum.files + class.files, sum.uses + class.uses);
+                sums.entry(class.key()).or_insert((Self { files: 0, uses: [0; 5], ..class }, 0.0));
+            (sum.files, sum.uses) = (sum.files + class.files, added(sum.uses, class.uses));
             *bytes += class.size as f64 * class.files as f64;
         }
         // Only its magnitude is of use, and a round number takes less room.
@@ -73,6 +122,10 @@ impl FileClass {
             .map(|(sum, bytes)| Self { size: rounded((bytes / sum.files as f64) as u64), ..sum })
             .collect()
     }
+}
+
+fn added(a: [u64; 5], b: [u64; 5]) -> [u64; 5] {
+    std::array::from_fn(|purpose| a[purpose] + b[purpose])
 }
 
 impl Interval {
@@ -106,10 +159,10 @@ impl Interval {
         let lasting: u64 =
             self.classes.iter().filter(|class| is_lasting(class)).map(|class| class.files).sum();
         let mut shares = Apportion::new(lasting - later.carried.min(lasting), lasting);
-        let mut orphaned = 0;
+        let mut orphaned = [0; 5];
         for class in self.classes.iter_mut().filter(|class| is_lasting(class)) {
-            (class.files, class.uses) = (shares.part(class.files), class.uses + orphaned);
-            orphaned = if class.files == 0 { class.uses } else { 0 };
+            (class.files, class.uses) = (shares.part(class.files), added(class.uses, orphaned));
+            orphaned = if class.files == 0 { class.uses } else { [0; 5] };
         }
         self.classes = FileClass::gather(self.classes.iter().copied());
     }

@@ -19,7 +19,7 @@ pub use self::{
 };
 pub(crate) use self::{
     cell::{MAX_FILE_CELLS, NEAR_BYTES, Shape, thin},
-    interval::{MAX_INTERVALS, halve},
+    interval::{MAX_INTERVALS, Purpose, halve},
     tree::{MAX_DEPTH, MAX_NAME},
 };
 use crate::{Content, Distribution, Load, Process};

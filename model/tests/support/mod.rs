@@ -2,6 +2,7 @@
 
 #![allow(dead_code, unused_imports, reason = "each test and benchmark uses a part")]
 
+pub(crate) mod files;
 mod measures;
 mod workloads;
 

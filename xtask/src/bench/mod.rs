@@ -64,7 +64,7 @@ pub(crate) fn run(shell: &Shell, arguments: &Arguments) -> Result<()> {
     let chosen = if arguments.benchmarks.is_empty() { all } else { &arguments.benchmarks };
     // This one needs cargo and not root, so it is not for the run under sudo, which has `--iomold`.
     if chosen.contains(&Benchmark::Fidelity) && arguments.iomold.is_none() {
-        cmd!(shell, "cargo bench --package iomold-model --bench fidelity").run()?;
+        cmd!(shell, "cargo bench --package iomold-model --bench fidelity --bench files").run()?;
     }
     if chosen == [Benchmark::Fidelity] {
         return Ok(());

@@ -36,6 +36,7 @@ pub(super) fn measure(event: &FileEvent, layer: Layer, file: Option<&mut Use>) -
             file.size().or(event.file_size)
         };
         let mut after = before;
+        file.set_size(before);
         if let Some(offset) = offset.filter(|_| op.moves_data()) {
             let length = transferred.or(size).unwrap_or(0);
             let end = offset.saturating_add(length);

@@ -22,7 +22,7 @@ use super::{
 };
 use crate::{
     FileCell, FileWorkload, Omissions, Options, Role, Step,
-    files::{MAX_FILE_CELLS, MAX_INTERVALS},
+    files::{MAX_FILE_CELLS, MAX_INTERVALS, Purpose},
 };
 
 /// Different requests that sampling knows for familiar.
@@ -111,8 +111,12 @@ impl FileBuilder {
         file.into_iter().for_each(|file| self.repair(file, moment));
         let key = file.map(|file| file.key);
         self.take(step, Moment { file: key, ..moment });
-        let cell =
-            cells::measure(event, self.layer, key.and_then(|key| self.working_set.touch(key)));
+        let mut file = key.and_then(|key| self.working_set.touch(key));
+        let cell = cells::measure(event, self.layer, file.as_deref_mut());
+        if let Some(file) = file.filter(|_| step.uses_file()) {
+            let uses = &mut file.uses[Purpose::of(cell.op, cell.kind) as usize];
+            *uses = uses.saturating_add(1);
+        }
         if count > 0 {
             self.cells.add(FileCell { count, ..cell });
         }
@@ -126,7 +130,6 @@ impl FileBuilder {
             file.set_size(Some(0));
         }
         file.is_removed |= step.removes();
-        file.uses += u64::from(step.uses_file());
     }
 
     /// Puts in the steps without which an event could not have succeeded.

@@ -8,15 +8,18 @@ use foldhash::{HashMap, HashSet};
 use crate::{FileClass, build::scramble};
 
 /// A file with this many uses is kept, and stands only for itself.
-const BUSY: u64 = 16;
+const BUSY: u32 = 16;
 
 #[derive(Clone, Copy, Debug, Default)]
 pub(super) struct Use {
-    pub(super) uses: u64,
+    /// By purpose.
+    pub(super) uses: [u32; 5],
     /// Where its last read or write ended.
     pub(super) cursor: u64,
     /// One more than its size, or zero.
     size: u64,
+    /// The first that was known in this interval, which need not be exact.
+    first_size: Option<f32>,
     /// It stands for two to the power of this many files.
     weight: u8,
     pub(super) is_created: bool,
@@ -46,6 +49,11 @@ impl Use {
 
     pub(super) fn set_size(&mut self, size: Option<u64>) {
         self.size = size.map_or(0, |size| size.saturating_add(1));
+        self.first_size = self.first_size.or(size.map(|size| size as f32));
+    }
+
+    fn is_busy(&self) -> bool {
+        self.uses.iter().any(|uses| *uses >= BUSY)
     }
 }
 
@@ -95,11 +103,11 @@ impl WorkingSet {
     }
 
     fn halve(&mut self) {
-        let busy = self.current.values().filter(|file| file.uses >= BUSY).count();
+        let busy = self.current.values().filter(|file| file.is_busy()).count();
         let keeps_busy = busy < self.budget / 2;
         (self.halvings, self.is_exact) = ((self.halvings + 1).min(65), false);
         self.current.retain(|key, file| {
-            let is_kept = keeps_busy && file.uses >= BUSY;
+            let is_kept = keeps_busy && file.is_busy();
             file.weight = if is_kept { file.weight } else { self.halvings };
             is_kept || survives(*key, self.halvings)
         });
@@ -112,8 +120,8 @@ impl WorkingSet {
                 (*file, 1 << file.weight.min(20));
             FileClass {
                 files,
-                uses: uses * files,
-                size: file.size().unwrap_or(0).min(1 << 40),
+                uses: uses.map(|uses| u64::from(uses) * files),
+                size: (file.first_size.unwrap_or(0.0) as u64).min(1 << 40),
                 is_created,
                 is_removed,
             }

@@ -2,42 +2,57 @@
 //! created before the first and removed after the last.
 
 use fastrand::Rng;
+use iomold_trace::FileOp;
 
-use super::namespace::{Entry, Namespace};
-use crate::{FileWorkload, Interval, Role, Step, apportion::Apportion, synth::fenwick::Fenwick};
+use super::{
+    namespace::{Entry, Namespace},
+    order::pick,
+};
+use crate::{
+    FileWorkload, Interval, Role, Step, apportion::Apportion, files::Purpose,
+    synth::fenwick::Fenwick,
+};
 
 #[derive(Debug)]
 pub(super) struct Cast<'a> {
-    pub(super) members: Vec<Member<'a>>,
-    /// The members' `uses`.
-    usable: Fenwick,
+    members: Vec<Member<'a>>,
+    /// The members' `uses`, by purpose.
+    usable: [Fenwick; 5],
     /// The parts of those that are yet to be created.
     unborn: Vec<Part>,
     /// Members with nothing left but their removal.
     ripe: Vec<usize>,
     /// Members that were created and are to be removed, and so are best used soon.
     fleeting: Vec<usize>,
-    /// Files of earlier intervals.
-    resting: Vec<Entry<'a>>,
+    /// Files of earlier intervals, by their main purpose.
+    resting: [Vec<Entry<'a>>; 5],
     /// Of the files that are neither created nor carried over, those that have not been used before.
     fresh_share: f64,
     budget: usize,
 }
 
 #[derive(Clone, Copy, Debug)]
-pub(super) struct Member<'a> {
-    pub(super) file: Entry<'a>,
+struct Member<'a> {
+    file: Entry<'a>,
     part: Part,
     is_gone: bool,
 }
 
-#[derive(Clone, Copy, Debug, Default)]
+#[derive(Clone, Copy, Debug)]
 struct Part {
-    uses: u64,
-    /// How many it began with.
+    /// Those that are left, by purpose.
+    uses: [u64; 5],
+    /// How many it began with, and what most were for.
     popularity: u64,
+    purpose: Purpose,
     size: u64,
     is_removed: bool,
+}
+
+impl Part {
+    fn is_ripe(&self) -> bool {
+        self.is_removed && self.uses == [0; 5]
+    }
 }
 
 impl<'a> Cast<'a> {
@@ -60,26 +75,38 @@ impl<'a> Cast<'a> {
         names: &mut Namespace<'a>,
         random: &mut Rng,
     ) {
-        let mut survivors = std::mem::take(&mut self.members);
-        survivors.retain(|member| !member.is_gone);
-        survivors.sort_by_key(|member| member.part.popularity);
+        let mut survivors: [Vec<Entry<'a>>; 5] = Default::default();
+        self.members.sort_by_key(|member| member.part.popularity);
+        for member in self.members.drain(..).filter(|member| !member.is_gone) {
+            survivors[member.part.purpose as usize].push(member.file);
+        }
         (self.usable, self.ripe, self.fleeting) = Default::default();
 
         let [mut unborn, mut lasting] = self.parts(interval);
         random.shuffle(&mut unborn);
         self.unborn = unborn;
-        // The busiest stay the busiest.
-        lasting.sort_by_key(|part| std::cmp::Reverse(part.uses));
-        for (rank, part) in (0..).zip(lasting) {
-            let carried = survivors.pop_if(|_| rank < interval.carried).map(|member| member.file);
+        // The busiest stay the busiest, and a file changes its purpose only if it must.
+        lasting.sort_by_key(|part| part.popularity);
+        let mut carried = interval.carried;
+        while let Some(part) = lasting.pop() {
+            let (own, is_forced) = (part.purpose as usize, carried > lasting.len() as u64);
+            let others = (0..Purpose::ALL.len()).filter(|_| is_forced);
+            let survivor = [own]
+                .into_iter()
+                .chain(others)
+                .find_map(|purpose| survivors[purpose].pop_if(|_| carried > 0));
+            carried -= u64::from(survivor.is_some());
+            let resting = &mut self.resting[own];
             let is_back =
-                carried.is_none() && !self.resting.is_empty() && random.f64() >= self.fresh_share;
-            let back =
-                is_back.then(|| self.resting.swap_remove(random.usize(..self.resting.len())));
-            self.join(carried.or(back).unwrap_or_else(|| names.found(random, part.size)), part);
+                survivor.is_none() && !resting.is_empty() && random.f64() >= self.fresh_share;
+            let back = is_back.then(|| resting.swap_remove(random.usize(..resting.len())));
+            self.join(survivor.or(back).unwrap_or_else(|| names.found(random, part.size)), part);
         }
-        let room = self.budget.saturating_sub(self.resting.len());
-        self.resting.extend(survivors.iter().map(|member| member.file).take(room));
+        for (resting, survivors) in self.resting.iter_mut().zip(survivors) {
+            resting.extend(
+                survivors.into_iter().take((self.budget / 2).saturating_sub(resting.len())),
+            );
+        }
     }
 
     /// Of the files that it creates, and of the others.
@@ -91,21 +118,34 @@ impl<'a> Cast<'a> {
             .map(|class| (class, files.part(class.files)))
             .filter(|found| found.1 > 0)
             .collect();
-        let mut uses = Apportion::new(
-            interval.count(Step::uses_file),
-            classes.iter().map(|(class, _)| class.uses).sum(),
-        );
+        // The steps decide how many uses there are. They do not tell one kind of write from another.
+        let mut shares = [FileOp::Stat, FileOp::Read, FileOp::Write].map(|op| {
+            let purposes = Purpose::all_of(op);
+            let known = classes.iter().flat_map(|(class, _)| {
+                purposes.iter().map(|purpose| class.uses[*purpose as usize])
+            });
+            Apportion::new(
+                interval.count(|step| step.uses_file() && Purpose::all_of(step.op) == purposes),
+                known.sum(),
+            )
+        });
         let (creations, mut parts) =
             (interval.count(|step| step.role == Role::NewFile), [Vec::new(), Vec::new()]);
         for (class, files) in classes {
-            let mut each =
-                Apportion::new(if class.uses == 0 { 0 } else { uses.part(class.uses) }, files);
+            let mut left: [u64; 5] =
+                std::array::from_fn(|purpose| shares[purpose.min(2)].part(class.uses[purpose]));
+            let (mut each, purpose) =
+                (Apportion::new(left.iter().sum(), files), Purpose::main(&class.uses));
             for _ in 0..files {
-                let (uses, is_created) =
-                    (each.part(1), class.is_created && (parts[0].len() as u64) < creations);
+                let popularity = each.part(1);
+                let mut split = Apportion::new(popularity, left.iter().sum());
+                let uses = left.map(|left| split.part(left));
+                left = std::array::from_fn(|purpose| left[purpose] - uses[purpose]);
+                let is_created = class.is_created && (parts[0].len() as u64) < creations;
                 parts[usize::from(!is_created)].push(Part {
                     uses,
-                    popularity: uses,
+                    popularity,
+                    purpose,
                     size: class.size,
                     is_removed: class.is_removed,
                 });
@@ -115,16 +155,18 @@ impl<'a> Cast<'a> {
     }
 
     fn join(&mut self, file: Entry<'a>, part: Part) -> usize {
-        self.ripe.extend((part.uses == 0 && part.is_removed).then_some(self.members.len()));
+        self.ripe.extend(part.is_ripe().then_some(self.members.len()));
         self.members.push(Member { file, part, is_gone: false });
-        self.usable.push(part.uses);
+        self.usable.iter_mut().zip(part.uses).for_each(|(usable, uses)| usable.push(uses));
         self.members.len() - 1
     }
 
     pub(super) fn allows(&self, step: Step) -> bool {
         match step.role {
             Role::File if step.removes() => !self.ripe.is_empty(),
-            Role::File => self.usable.total() > 0,
+            Role::File => Purpose::all_of(step.op)
+                .iter()
+                .any(|purpose| self.usable[*purpose as usize].total() > 0),
             _ => true,
         }
     }
@@ -136,24 +178,40 @@ impl<'a> Cast<'a> {
         Some(self.join(file, part))
     }
 
-    pub(super) fn can_use(&self, place: usize) -> bool {
-        self.members.get(place).is_some_and(|member| member.part.uses > 0)
+    /// The member at `place`, if there is one that exists.
+    pub(super) fn file(&self, place: usize) -> Option<Entry<'a>> {
+        self.members.get(place).filter(|member| !member.is_gone).map(|member| member.file)
     }
 
-    /// One that can be used.
-    pub(super) fn any(&mut self, random: &mut Rng) -> Option<usize> {
-        while self.fleeting.pop_if(|place| self.members[*place].part.uses == 0).is_some() {}
-        let fleeting = self.fleeting.last().copied().filter(|_| random.bool());
-        fleeting.or_else(|| {
-            (self.usable.total() > 0).then(|| self.usable.find(random.u64(..self.usable.total())))
+    /// One of the uses that this member has left for `op`.
+    pub(super) fn use_of(
+        &self,
+        place: usize,
+        op: FileOp,
+        random: &mut Rng,
+    ) -> Option<(usize, Purpose)> {
+        let uses = &self.members.get(place)?.part.uses;
+        Some((place, draw(op, random, |purpose| uses[purpose as usize])?))
+    }
+
+    /// One of those that any has left.
+    pub(super) fn any_use(&mut self, op: FileOp, random: &mut Rng) -> Option<(usize, Purpose)> {
+        while self.fleeting.pop_if(|place| self.members[*place].part.is_ripe()).is_some() {}
+        let fleeting = self.fleeting.last().filter(|_| random.bool());
+        fleeting.and_then(|place| self.use_of(*place, op, random)).or_else(|| {
+            let purpose = draw(op, random, |purpose| self.usable[purpose as usize].total())?;
+            let usable = &self.usable[purpose as usize];
+            Some((usable.find(random.u64(..usable.total())), purpose))
         })
     }
 
-    pub(super) fn use_up(&mut self, place: usize) {
-        let part = &mut self.members[place].part;
-        part.uses -= 1;
-        self.usable.subtract(place, 1);
-        self.ripe.extend((part.uses == 0 && part.is_removed).then_some(place));
+    /// It leaves the file as `file`.
+    pub(super) fn use_up(&mut self, (place, purpose): (usize, Purpose), file: Entry<'a>) {
+        let member = &mut self.members[place];
+        member.file = file;
+        member.part.uses[purpose as usize] -= 1;
+        self.usable[purpose as usize].subtract(place, 1);
+        self.ripe.extend(member.part.is_ripe().then_some(place));
     }
 
     pub(super) fn remove(&mut self) -> Option<Entry<'a>> {
@@ -161,4 +219,8 @@ impl<'a> Cast<'a> {
         member.is_gone = true;
         Some(member.file)
     }
+}
+
+fn draw(op: FileOp, random: &mut Rng, weight: impl Fn(Purpose) -> u64) -> Option<Purpose> {
+    pick(random, Purpose::all_of(op).iter().map(|purpose| (*purpose, weight(*purpose) as f64)))
 }

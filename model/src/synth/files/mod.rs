@@ -19,9 +19,9 @@ use self::{
     clock::Clock,
     namespace::{Entry, Namespace},
     order::{Dealt, Order},
-    shapes::Shapes,
+    shapes::{Card, Shapes},
 };
-use crate::{FileCell, FileWorkload, Interval, MAX_OFFSET, Role, Step};
+use crate::{FileWorkload, Interval, MAX_OFFSET, Role, Step, files::Purpose};
 
 /// Pairs of a cell and a file that are looked at for one that fits.
 const ATTEMPTS: u32 = 12;
@@ -124,33 +124,30 @@ impl<'a> FileSynthesizer<'a> {
     }
 
     fn use_file(&mut self, Dealt { step, is_on_same_file, .. }: Dealt, event: &mut FileEvent) {
-        let same =
-            Some(self.current.0).filter(|place| is_on_same_file && self.cast.can_use(*place));
         let (mut least, mut best) = (u8::MAX, (None, None));
         for attempt in 0..ATTEMPTS {
-            let must_move = attempt >= ATTEMPTS / 2 && least > 1;
-            let place = same.filter(|_| !must_move).or_else(|| self.cast.any(&mut self.random));
-            let cell = self.shapes.peek(step.op, &mut self.random);
-            let misfit = place.zip(cell).map_or(0, |(place, (_, cell))| {
-                shapes::misfit(cell, &self.cast.members[place].file)
-            });
+            let (op, random) = (step.op, &mut self.random);
+            let stays = is_on_same_file && (attempt < ATTEMPTS / 2 || least < 2);
+            let same = stays.then(|| self.cast.use_of(self.current.0, op, random)).flatten();
+            let chosen = same.or_else(|| self.cast.any_use(op, random));
+            let card =
+                self.shapes.peek(op, chosen.map_or(Purpose::Update, |found| found.1), random);
+            let file = chosen.and_then(|(place, _)| self.cast.file(place));
+            let misfit = file.zip(card).map_or(0, |(file, (_, cell))| shapes::misfit(cell, &file));
             if misfit < least {
-                (least, best) = (misfit, (place, cell));
+                (least, best) = (misfit, (chosen.zip(file), card));
             }
             if misfit == 0 {
                 break;
             }
         }
-        let (place, cell) = best;
-        let mut file = place.map_or_else(
-            || self.names.found(&mut self.random, 0),
-            |place| self.cast.members[place].file,
-        );
-        self.act(step, &mut file, cell, event);
-        if let Some(place) = place {
-            self.cast.members[place].file = file;
-            self.cast.use_up(place);
-            self.current = (place, file.parent);
+        let (chosen, card) = best;
+        let mut file =
+            chosen.map_or_else(|| self.names.found(&mut self.random, 0), |found| found.1);
+        self.act(step, &mut file, card, event);
+        if let Some((chosen, _)) = chosen {
+            self.cast.use_up(chosen, file);
+            self.current = (chosen.0, file.parent);
         }
     }
 
@@ -164,7 +161,7 @@ impl<'a> FileSynthesizer<'a> {
             Role::Folder if takes_empty => names.take_empty(random),
             _ => names.folder(self.current.1),
         };
-        let cell = self.shapes.peek(step.op, random);
+        let cell = self.shapes.peek(step.op, Purpose::Update, random);
         self.act(step, &mut subject, cell, event);
         if step.role == Role::NewFile {
             self.current = (self.cast.admit(subject).unwrap_or(usize::MAX), subject.parent);
@@ -177,7 +174,7 @@ impl<'a> FileSynthesizer<'a> {
         &mut self,
         step: Step,
         subject: &mut Entry<'a>,
-        cell: Option<(usize, &FileCell)>,
+        cell: Option<Card<'_>>,
         event: &mut FileEvent,
     ) {
         subject.size = subject.size.min(MAX_OFFSET);
@@ -189,19 +186,15 @@ impl<'a> FileSynthesizer<'a> {
                 .flags
                 .set(FileFlags::CREATED, matches!(step.role, Role::NewFile | Role::NewFolder));
         }
-        if let Some((place, cell)) = cell {
-            self.shapes.take(step.op, place);
+        if let Some(card @ (_, cell)) = cell {
+            self.shapes.take(card);
             shapes::lay(cell, subject, event, &mut self.random);
         }
         match step.op {
             _ if step.role == Role::Bare || !step.is_named => {}
             FileOp::Link => {
-                let last = self
-                    .cast
-                    .members
-                    .get(self.current.0)
-                    .filter(|_| self.cast.can_use(self.current.0));
-                let source = last.map_or_else(|| self.names.unnamed(0), |member| member.file);
+                let source =
+                    self.cast.file(self.current.0).unwrap_or_else(|| self.names.unnamed(0));
                 subject.size = source.size;
                 event.file_size = Some(source.size);
                 self.name(&source, 0, event);

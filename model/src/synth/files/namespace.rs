@@ -8,7 +8,6 @@ use crate::{FileGroup, FileWorkload, Role, synth::fenwick::Fenwick};
 
 /// Of those that are made on the way.
 const MAX_FOLDERS: usize = 1 << 16;
-const CANDIDATES: usize = 6;
 
 /// A file or a folder.
 #[derive(Clone, Copy, Debug, Default)]
@@ -28,6 +27,7 @@ pub(super) struct Entry<'a> {
 #[derive(Debug)]
 pub(super) struct Namespace<'a> {
     folders: Vec<Entry<'a>>,
+    /// By size.
     groups: Vec<(usize, &'a FileGroup)>,
     unused: Fenwick,
     /// Once every file of the tree has been handed out, its likes are.
@@ -55,7 +55,8 @@ impl<'a> Namespace<'a> {
                 .sum::<u64>()
         };
         let (made, removed) = (count(Role::NewFolder, false), count(Role::Folder, true));
-        let groups: Vec<_> = tree.groups().collect();
+        let mut groups: Vec<_> = tree.groups().collect();
+        groups.sort_by_key(|(_, group)| group.size);
         let mut namespace = Self {
             folders: Vec::new(),
             unused: groups.iter().map(|(_, group)| group.count).collect(),
@@ -98,12 +99,7 @@ impl<'a> Namespace<'a> {
             (self.unused, self.is_exhausted) =
                 (self.groups.iter().map(|(_, group)| group.count).collect(), true);
         }
-        let candidates = (0..CANDIDATES)
-            .filter(|_| self.unused.total() > 0)
-            .map(|_| self.unused.find(random.u64(..self.unused.total())));
-        let misfit =
-            |place: &usize| (self.groups[*place].1.size | 1).ilog2().abs_diff((size | 1).ilog2());
-        let Some(place) = candidates.min_by_key(misfit) else {
+        let Some(place) = self.nearest(random, size) else {
             return Entry { size, ..self.unnamed(0) };
         };
         self.unused.subtract(place, 1);
@@ -113,6 +109,26 @@ impl<'a> Namespace<'a> {
             size: group.size,
             ..self.unnamed(parent as u32)
         }
+    }
+
+    /// Of the unused groups: any within a factor of two, or else the closest.
+    fn nearest(&self, random: &mut Rng, size: u64) -> Option<usize> {
+        let from = |size: u64| match self.groups.partition_point(|(_, group)| group.size < size) {
+            0 => self.unused.total(),
+            smaller => self.unused.after(smaller - 1),
+        };
+        let (larger, not_smaller) =
+            (from(size.saturating_mul(2).saturating_add(1)), from(size / 2));
+        if larger < not_smaller {
+            return Some(self.unused.find(random.u64(larger..not_smaller)));
+        }
+        let neighbours = larger
+            .checked_sub(1)
+            .into_iter()
+            .chain((larger < self.unused.total()).then_some(larger));
+        let misfit =
+            |place: &usize| (self.groups[*place].1.size | 1).ilog2().abs_diff((size | 1).ilog2());
+        neighbours.map(|later| self.unused.find(later)).min_by_key(misfit)
     }
 
     pub(super) fn new_file(&mut self, random: &mut Rng) -> Entry<'a> {

@@ -130,7 +130,10 @@ impl Order {
     }
 }
 
-fn pick<T>(random: &mut Rng, weighted: impl Iterator<Item = (T, f64)> + Clone) -> Option<T> {
+pub(super) fn pick<T>(
+    random: &mut Rng,
+    weighted: impl Iterator<Item = (T, f64)> + Clone,
+) -> Option<T> {
     let weighted = weighted.filter(|(_, weight)| *weight > 0.0);
     let mut rest = random.f64() * weighted.clone().map(|(_, weight)| weight).sum::<f64>();
     let mut last = None;

@@ -7,38 +7,69 @@ use iomold_trace::{FileEvent, FileFlags, FileOp};
 
 use super::namespace::Entry;
 use crate::{
-    FileCell, FileWorkload, Jump, MAX_OFFSET, PAGE, Role, WriteKind, apportion::Apportion,
-    files::NEAR_BYTES, synth::fenwick::Fenwick,
+    FileCell, FileWorkload, Jump, MAX_OFFSET, PAGE, Role, WriteKind,
+    apportion::Apportion,
+    files::{NEAR_BYTES, Purpose},
+    synth::fenwick::Fenwick,
 };
 
+/// A cell, and where it is in its deck.
+pub(super) type Card<'a> = (usize, &'a FileCell);
+
 #[derive(Debug)]
-pub(super) struct Shapes<'a>(BTreeMap<FileOp, (&'a [FileCell], Fenwick)>);
+pub(super) struct Shapes<'a>(BTreeMap<(FileOp, Purpose), Deck<'a>>);
+
+#[derive(Debug, Default)]
+struct Deck<'a> {
+    cells: Vec<(&'a FileCell, u64)>,
+    left: Fenwick,
+}
 
 impl<'a> Shapes<'a> {
     pub(super) fn new(workload: &'a FileWorkload) -> Self {
-        let mut due = BTreeMap::<FileOp, u64>::new();
-        for (step, count) in
-            workload.steps().into_iter().filter(|(step, _)| step.role < Role::Missing)
-        {
-            *due.entry(step.op).or_default() += count;
+        let (steps, mut decks) = (workload.steps(), BTreeMap::<_, Deck<'a>>::new());
+        for cells in workload.cells.chunk_by(|a, b| a.op == b.op) {
+            let due = steps
+                .iter()
+                .filter(|(step, _)| step.op == cells[0].op && step.role < Role::Missing);
+            let mut shares = Apportion::new(
+                due.map(|found| found.1).sum(),
+                cells.iter().map(|cell| cell.count).sum(),
+            );
+            for cell in cells {
+                let deck = decks.entry((cell.op, Purpose::of(cell.op, cell.kind))).or_default();
+                let copies = shares.part(cell.count);
+                deck.cells.push((cell, copies));
+                deck.left.push(copies);
+            }
         }
-        let deck = |cells: &'a [FileCell]| {
-            let mut shares =
-                Apportion::new(*due.get(&cells[0].op)?, cells.iter().map(|cell| cell.count).sum());
-            Some((cells[0].op, (cells, cells.iter().map(|cell| shares.part(cell.count)).collect())))
-        };
-        Self(workload.cells.chunk_by(|a, b| a.op == b.op).filter_map(deck).collect())
+        Self(decks)
     }
 
-    /// One of those that are left, with its place. It stays in the deck until it is taken.
-    pub(super) fn peek(&self, op: FileOp, random: &mut Rng) -> Option<(usize, &'a FileCell)> {
-        let (cells, left) = self.0.get(&op).filter(|(_, left)| left.total() > 0)?;
-        let place = left.find(random.u64(..left.total()));
-        Some((place, &cells[place]))
+    /// One of those that are left, which stays in its deck until it is taken. Cells may have been
+    /// sampled, so a deck may run out or be missing.
+    pub(super) fn peek(
+        &mut self,
+        op: FileOp,
+        purpose: Purpose,
+        random: &mut Rng,
+    ) -> Option<Card<'a>> {
+        let purpose = [purpose]
+            .iter()
+            .chain(Purpose::all_of(op))
+            .copied()
+            .find(|purpose| self.0.contains_key(&(op, *purpose)))?;
+        let deck = self.0.get_mut(&(op, purpose))?;
+        if deck.left.total() == 0 {
+            deck.left = deck.cells.iter().map(|(_, copies)| *copies.max(&1)).collect();
+        }
+        let place = deck.left.find(random.u64(..deck.left.total()));
+        Some((place, deck.cells[place].0))
     }
 
-    pub(super) fn take(&mut self, op: FileOp, place: usize) {
-        self.0.get_mut(&op).into_iter().for_each(|(_, left)| left.subtract(place, 1));
+    pub(super) fn take(&mut self, (place, cell): Card<'_>) {
+        let deck = self.0.get_mut(&(cell.op, Purpose::of(cell.op, cell.kind)));
+        deck.into_iter().for_each(|deck| deck.left.subtract(place, 1));
     }
 }
 

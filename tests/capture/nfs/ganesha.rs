@@ -1,0 +1,122 @@
+//! A server and a client in user space, which only the packet filter can see.
+
+use std::collections::BTreeMap;
+
+use iomold_agent::{Capture, Hashing};
+use iomold_trace::{FileFlags, FileOp::*};
+use serde_json::Value;
+
+use super::*;
+
+const EXPORT: &str = "nfs://127.0.0.1/memory";
+
+fn ganesha(port: u16) -> Option<Server> {
+    let script = format!(
+        r#"ip address add 127.0.0.2/8 dev lo; ip address add fd00::1/128 dev lo
+        mkdir /run/ganesha; cat > /run/ganesha.conf <<END
+        NFS_CORE_PARAM {{ NFS_Port = {port}; Enable_NLM = false; Enable_RQUOTA = false;
+            Plugins_Dir = "$(dirname "$(find "$0" -name libfsalmem.so)")"; }}
+        NFSv4 {{ Graceless = true; }}
+        MEM {{ Inode_Size = 2097152; }}
+        EXPORT {{ Export_Id = 1; Path = /memory; Pseudo = /memory; Access_Type = RW; Squash = none;
+            Protocols = 3, 4; SecType = sys; FSAL {{ Name = MEM; }} }}
+END
+        LD_LIBRARY_PATH="$0/usr/lib/ganesha" "$0"/usr/bin/ganesha.nfsd -F -f /run/ganesha.conf -L /run/log &
+        cat"#
+    );
+    let servers = servers()?;
+    isolate_network();
+    let mut server = Server::start(&servers, &script, Path::new("none"));
+    server.wait_for(EXPORT);
+    Some(server)
+}
+
+#[test]
+fn a_copy_there_and_back_has_its_names_handles_ranges_and_content() {
+    require_root!();
+    let Some(_server) = ganesha(2049) else { return };
+    let (data, mut options, mut hashing) =
+        (noise(1_500_000), from(NfsSource::Packets), Hashing::default());
+    hashing.is_keyed = false;
+    options.hashing = Some(hashing);
+    let (local, recording) = (local_file(&data), Recording::start(&options));
+    run!("nfs-cp", local.path(), format!("{EXPORT}/copy"));
+    run!("nfs-cat", format!("{EXPORT}/copy"));
+    Command::new("nfs-cat").arg(format!("{EXPORT}/absent")).output().unwrap();
+    run!("nfs-ls", format!("{EXPORT}?version=4"));
+    let Captured { calls, streams, lost, lost_details, .. } = recording.finish();
+
+    assert!(streams.values().all(|stream| stream.name.ends_with("/127.0.0.1@127.0.0.1")));
+    assert!(
+        (lost, lost_details) == (0, 0) && calls.iter().all(|call| call.event.latency_ns.is_some())
+    );
+    let created = only(&calls, Create).next().unwrap();
+    assert!(created.path == Path::new("copy") && created.event.flags.contains(FileFlags::CREATED));
+    assert_eq!(
+        created.event.parent,
+        only(&calls, FsInfo).next().unwrap().event.file.map(|root| root.inode)
+    );
+    for op in [Write, Read] {
+        let mut hashes = BTreeMap::new();
+        for Call { event, hashes: found, .. } in only(&calls, op) {
+            assert_eq!(event.file, created.event.file);
+            hashes.extend((event.offset.unwrap().div_ceil(4096)..).zip(found.iter().copied()));
+        }
+        assert_eq!((bytes(&calls, op), hashes), (1_500_000, hashes_of(&data, 0)), "{op:?}");
+    }
+    assert!(only(&calls, Read).all(|call| call.event.file_size == Some(1_500_000)));
+    assert!(
+        only(&calls, Lookup)
+            .any(|call| call.path == Path::new("absent") && call.event.error == 2.try_into().ok())
+    );
+    assert!(
+        only(&calls, PutRootFh).count() > 0
+            && only(&calls, Readdir).all(|call| call.event.file.is_some())
+    );
+}
+
+#[test]
+fn the_command_finds_its_source_and_takes_another_port() {
+    require_root!();
+    let Some(_server) = ganesha(20_490) else { return };
+    let (local, folder) = (local_file(&noise(300_000)), tempfile::tempdir().unwrap());
+    let streams = |port: &str| {
+        let (iomold, model) =
+            (env!("CARGO_BIN_EXE_iomold"), folder.path().join(format!("{port}.iom")));
+        let mut record = Command::new(iomold);
+        record.args(["record", "--layer=nfs", "--nfs-port", port, "-o"]).arg(&model);
+        output_of(record.args(["--", "nfs-cp"]).arg(local.path()).arg(format!("{EXPORT}/{port}")));
+        serde_json::from_str::<Value>(&run!(iomold, "show", "--json", model)).unwrap()["streams"]
+            .take()
+    };
+    let stream = &streams("20490")[0];
+    assert!(
+        stream["layer"] == "nfs"
+            && stream["ops"]["write"]["bytes"] == 300_000
+            && stream["lost"] == 0
+    );
+    assert!(stream["files"]["created"] == 1 && stream["calls"].as_u64() > Some(4), "{stream}");
+    assert_eq!(streams("20491"), Value::Array(Vec::new()));
+}
+
+#[test]
+fn dropped_packets_are_counted_and_decoding_goes_on() {
+    require_root!();
+    let Some(_server) = ganesha(2049) else { return };
+    let (local, mut options) = (local_file(&noise(2_000_000)), from(NfsSource::Packets));
+    options.buffer_bytes = Some(128 << 10);
+    let paused = Capture::start(&options).unwrap();
+    run!("nfs-cp", local.path(), format!("{EXPORT}/large"));
+    let recording = Recording::resume(paused);
+    wait_until(|| {
+        fs::read_to_string("/proc/thread-self/net/packet")
+            .unwrap()
+            .lines()
+            .skip(1)
+            .all(|line| line.split_whitespace().nth(6) == Some("0"))
+    });
+    run!("nfs-cp", local_file(b"small").path(), format!("{EXPORT}/small"));
+    let captured = recording.finish();
+    assert!(captured.lost_details > 10, "{}", captured.lost_details);
+    assert!(only(&captured.calls, Write).any(|call| call.event.transferred == Some(5)));
+}
