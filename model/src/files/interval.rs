@@ -93,16 +93,23 @@ impl FileClass {
             + self.files * (u64::from(self.is_created) + u64::from(self.is_removed))
     }
 
-    /// Two classes to each doubling of uses.
-    pub(crate) fn key(&self) -> (bool, bool, Purpose, u32) {
+    /// Two classes to each doubling of uses. What can be read from a file depends on its size too.
+    pub(crate) fn key(&self) -> (bool, bool, Purpose, u32, u32) {
         let each = self.uses.iter().sum::<u64>() / self.files;
         let shift = (each | 1).ilog2().saturating_sub(1);
+        let size =
+            if self.uses[Purpose::Read as usize] > 0 { Self::size_class(self.size) } else { 0 };
         (
             self.is_created,
             self.is_removed,
             Purpose::main(&self.uses),
             2 * shift + (each >> shift) as u32,
+            size,
         )
+    }
+
+    pub(crate) fn size_class(size: u64) -> u32 {
+        (size | 255).ilog2() / 2
     }
 
     /// In order, and each key once.

@@ -99,6 +99,7 @@ impl WorkingSet {
         while self.seen.len() > self.budget {
             (self.seen_halvings, self.is_exact) = (self.seen_halvings + 1, false);
             self.seen.retain(|key| survives(*key, self.seen_halvings));
+            self.seen.shrink_to_fit();
         }
     }
 
@@ -111,6 +112,8 @@ impl WorkingSet {
             file.weight = if is_kept { file.weight } else { self.halvings };
             is_kept || survives(*key, self.halvings)
         });
+        // The places that were emptied would otherwise make the table grow.
+        self.current.shrink_to_fit();
     }
 
     /// Ends the interval. Returns its classes, and how many of its files the one before had.

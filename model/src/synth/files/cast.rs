@@ -1,6 +1,8 @@
 //! The files of the current interval. Each has its share of the interval's uses, and may have to be
 //! created before the first and removed after the last.
 
+use std::collections::BTreeMap;
+
 use fastrand::Rng;
 use iomold_trace::FileOp;
 
@@ -9,7 +11,7 @@ use super::{
     order::pick,
 };
 use crate::{
-    FileWorkload, Interval, Role, Step, apportion::Apportion, files::Purpose,
+    FileClass, FileWorkload, Interval, Role, Step, apportion::Apportion, files::Purpose,
     synth::fenwick::Fenwick,
 };
 
@@ -24,8 +26,8 @@ pub(super) struct Cast<'a> {
     ripe: Vec<usize>,
     /// Members that were created and are to be removed, and so are best used soon.
     fleeting: Vec<usize>,
-    /// Files of earlier intervals, by their main purpose.
-    resting: [Vec<Entry<'a>>; 5],
+    /// Files of earlier intervals.
+    resting: Pool<'a>,
     /// Of the files that are neither created nor carried over, those that have not been used before.
     fresh_share: f64,
     budget: usize,
@@ -47,6 +49,31 @@ struct Part {
     purpose: Purpose,
     size: u64,
     is_removed: bool,
+}
+
+/// Files by whether they are written, how, and their size.
+#[derive(Debug, Default)]
+struct Pool<'a>(BTreeMap<(Purpose, u32), Vec<Entry<'a>>>);
+
+impl<'a> Pool<'a> {
+    fn shelf(purpose: Purpose, size: u64) -> (Purpose, u32) {
+        (purpose.max(Purpose::Read), FileClass::size_class(size))
+    }
+
+    fn put(&mut self, file: Entry<'a>, purpose: Purpose) {
+        self.0.entry(Self::shelf(purpose, file.size)).or_default().push(file);
+    }
+
+    /// Those that suit a part best, if any do or `takes_any`. Only reading needs the right size.
+    fn like(&mut self, part: &Part, takes_any: bool) -> Option<&mut Vec<Entry<'a>>> {
+        let (purpose, size) = Self::shelf(part.purpose, part.size);
+        let shelves = self.0.iter_mut().filter(|(_, files)| !files.is_empty());
+        let misfits =
+            shelves.map(|(shelf, files)| ((shelf.0 != purpose, shelf.1.abs_diff(size)), files));
+        let ((is_other, distance), files) = misfits.min_by_key(|(misfit, _)| *misfit)?;
+        (takes_any || !is_other && (distance == 0 || part.purpose != Purpose::Read))
+            .then_some(files)
+    }
 }
 
 impl Part {
@@ -75,10 +102,10 @@ impl<'a> Cast<'a> {
         names: &mut Namespace<'a>,
         random: &mut Rng,
     ) {
-        let mut survivors: [Vec<Entry<'a>>; 5] = Default::default();
+        let mut survivors = Pool::default();
         self.members.sort_by_key(|member| member.part.popularity);
         for member in self.members.drain(..).filter(|member| !member.is_gone) {
-            survivors[member.part.purpose as usize].push(member.file);
+            survivors.put(member.file, member.part.purpose);
         }
         (self.usable, self.ripe, self.fleeting) = Default::default();
 
@@ -89,23 +116,19 @@ impl<'a> Cast<'a> {
         lasting.sort_by_key(|part| part.popularity);
         let mut carried = interval.carried;
         while let Some(part) = lasting.pop() {
-            let (own, is_forced) = (part.purpose as usize, carried > lasting.len() as u64);
-            let others = (0..Purpose::ALL.len()).filter(|_| is_forced);
-            let survivor = [own]
-                .into_iter()
-                .chain(others)
-                .find_map(|purpose| survivors[purpose].pop_if(|_| carried > 0));
+            let is_forced = carried > lasting.len() as u64;
+            let survivor = (carried > 0).then(|| survivors.like(&part, is_forced)?.pop()).flatten();
             carried -= u64::from(survivor.is_some());
-            let resting = &mut self.resting[own];
-            let is_back =
-                survivor.is_none() && !resting.is_empty() && random.f64() >= self.fresh_share;
-            let back = is_back.then(|| resting.swap_remove(random.usize(..resting.len())));
+            let is_back = survivor.is_none() && random.f64() >= self.fresh_share;
+            let shelf = self.resting.like(&part, false).filter(|_| is_back);
+            let back = shelf.map(|files| files.swap_remove(random.usize(..files.len())));
             self.join(survivor.or(back).unwrap_or_else(|| names.found(random, part.size)), part);
         }
-        for (resting, survivors) in self.resting.iter_mut().zip(survivors) {
-            resting.extend(
-                survivors.into_iter().take((self.budget / 2).saturating_sub(resting.len())),
-            );
+        let mut room = self.budget.saturating_sub(self.resting.0.values().map(Vec::len).sum());
+        for (shelf, mut files) in survivors.0 {
+            files.truncate(room);
+            room -= files.len();
+            self.resting.0.entry(shelf).or_default().append(&mut files);
         }
     }
 

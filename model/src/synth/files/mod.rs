@@ -127,7 +127,7 @@ impl<'a> FileSynthesizer<'a> {
         let (mut least, mut best) = (u8::MAX, (None, None));
         for attempt in 0..ATTEMPTS {
             let (op, random) = (step.op, &mut self.random);
-            let stays = is_on_same_file && (attempt < ATTEMPTS / 2 || least < 2);
+            let stays = is_on_same_file && (attempt < ATTEMPTS / 2 || least < 1);
             let same = stays.then(|| self.cast.use_of(self.current.0, op, random)).flatten();
             let chosen = same.or_else(|| self.cast.any_use(op, random));
             let card =

@@ -77,32 +77,52 @@ fn length(cell: &FileCell) -> u64 {
     cell.transferred.or(cell.size).unwrap_or(0).min(MAX_OFFSET)
 }
 
-/// Zero if the cell can be laid on the file as it is, 1 if only its jump would change, and more otherwise.
+/// How badly the cell would be bent to lie on the file. Under 4, only its jump or its bytes are.
 pub(super) fn misfit(cell: &FileCell, file: &Entry<'_>) -> u8 {
     let (length, size) = (length(cell), file.size);
     let fits = match cell.kind {
         Some(WriteKind::Overwrite) => (1..=length).contains(&size),
         Some(WriteKind::Partial) => size > PAGE || size > length,
         Some(WriteKind::Misaligned) => size > 1,
-        None if cell.op.is_read() => size >= length,
         _ => true,
     };
-    let keeps_jump = match cell.jump.zip(fixed_offset(cell, file)) {
+    let offset = fixed_offset(cell, file);
+    let keeps_jump = match cell.jump.zip(offset) {
         Some((jump, offset)) => jump == Jump::of(offset.abs_diff(file.cursor)),
         None => cell.jump != Some(Jump::Sequential) || is_allowed(cell, file, file.cursor),
     };
-    if fits { u8::from(!keeps_jump) } else { 2 + u8::from(cell.kind.is_some()) }
+    let read = if cell.op.is_read() { readable(cell, file, offset.unwrap_or(0)) } else { length };
+    4 * u8::from(!fits) + 2 * u8::from(!is_about(read, length)) + u8::from(!keeps_jump)
 }
 
-/// Where its kind, or the end of the file, says that it must be.
+fn is_about(found: u64, wanted: u64) -> bool {
+    (wanted - wanted / 3..=wanted + wanted / 2).contains(&found)
+}
+
+fn readable(cell: &FileCell, file: &Entry<'_>, offset: u64) -> u64 {
+    cell.size.unwrap_or(length(cell)).min(file.size.saturating_sub(offset))
+}
+
+/// Where its kind, its jump or the end of the file says that it must be.
 fn fixed_offset(cell: &FileCell, file: &Entry<'_>) -> Option<u64> {
+    let length = length(cell);
     match cell.kind {
         Some(WriteKind::Append) => Some(file.size),
         Some(WriteKind::Overwrite) => Some(0),
-        None if cell.op.is_read() && cell.transferred < cell.size && cell.transferred.is_some() => {
-            Some(file.size.saturating_sub(length(cell)))
+        _ if !cell.op.is_read() => None,
+        _ if length == 0 => Some(file.size),
+        _ => {
+            let is_sequential = cell.jump == Some(Jump::Sequential);
+            let wanted = [
+                is_sequential.then_some(file.cursor),
+                (is_sequential || cell.offset == Some(0)).then_some(0),
+            ];
+            let fitting = wanted
+                .into_iter()
+                .flatten()
+                .find(|offset| is_about(readable(cell, file, *offset), length));
+            fitting.or((Some(length) < cell.size).then(|| file.size.saturating_sub(length)))
         }
-        _ => None,
     }
 }
 
@@ -150,7 +170,7 @@ pub(super) fn lay(cell: &FileCell, file: &mut Entry<'_>, event: &mut FileEvent, 
         (offset(cell, file, random), cell.size, cell.transferred);
     let (offset, mut length) = (event.offset.unwrap_or(0), length(cell));
     if cell.op.is_read() {
-        length = length.min(file.size.saturating_sub(offset));
+        length = readable(cell, file, offset);
         event.transferred = event.transferred.map(|_| length);
     }
     let end = (offset + length).min(MAX_OFFSET);

@@ -51,6 +51,7 @@ impl Measures {
         let (folder_paths, mut folders): (HashSet<&[u8]>, _) = (above.collect(), HashSet::new());
         let (mut measures, mut aliases, mut files) =
             (Self::default(), HashMap::<Alias, usize>::new(), Vec::<File>::new());
+        let parents: HashSet<u64> = events.iter().filter_map(|found| found.event.parent).collect();
         for Event { event, paths } in events {
             *measures.mix.entry(event.op as u64).or_default() += 1.0;
             let interval = measures.intervals.entry(event.issued_ns / window_ns).or_default();
@@ -83,6 +84,7 @@ impl Measures {
             if event.flags.contains(FileFlags::FOLDER)
                 || matches!(event.op, FileOp::Mkdir | FileOp::Rmdir)
                 || folder_paths.contains(&paths[0][..])
+                || event.file.is_some_and(|file| file.device == 0 && parents.contains(&file.inode))
             {
                 folders.insert(index);
             }
