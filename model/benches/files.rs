@@ -9,7 +9,10 @@ use std::{collections::HashMap, error::Error, path::Path, time::Instant};
 
 use iomold_model::{Options, Sampling, SamplingMode};
 use iomold_trace::{Batch, FileEvent, FileId, FileOp, Input, Layer, ReadOptions, StreamId, Trace};
-use support::files::*;
+use support::files::{
+    Event, IMITATIONS, MEASURED, Measures, events_of, files, first_impossibility, model_of,
+    synthesise,
+};
 
 type Outcome<T> = Result<T, Box<dyn Error>>;
 

@@ -39,7 +39,7 @@ pub(crate) struct CaptureArguments {
     #[arg(long, value_name = "PATH")]
     cgroup: Vec<PathBuf>,
 
-    /// Hash every 4 KiB that is read or written, to measure duplicates. No content leaves the kernel
+    /// Hash every 4 KiB that is read or written, to measure duplicates. No content is stored
     #[arg(long)]
     content_hash: bool,
 

@@ -4,6 +4,7 @@
 
 mod convert;
 mod export;
+mod file_models;
 mod folder;
 mod models;
 mod show;

@@ -39,7 +39,7 @@ fn assert_covers(now: &Value, then: &Value, place: &str) {
 
 #[test]
 fn every_released_format_gives_the_figures_that_it_gave_then() {
-    for name in ["v1.iom", "v1.iot"] {
+    for name in ["v1.iom", "v1.iot", "v1-layers.iom", "v1-layers.iot"] {
         let path = Path::new(FORMATS).join(name);
         let now = serde_json::from_slice(&show(&["--json"], &path).stdout).unwrap();
         let then =

@@ -94,7 +94,7 @@ fn peak_mib(iomold: &Path, job: &str, rows: u64, report: &Path) -> Result<f64> {
 }
 
 /// Our median time in seconds, and the median of how many times longer the peer takes.
-fn race(ours: &Cmd<'_>, peer: &Cmd<'_>) -> Result<(f64, f64)> {
+pub(super) fn race(ours: &Cmd<'_>, peer: &Cmd<'_>) -> Result<(f64, f64)> {
     let time = |command: &Cmd<'_>| {
         let start = Instant::now();
         command.output().map(|_| start.elapsed().as_secs_f64())

@@ -3,6 +3,7 @@
 pub(crate) mod calls;
 mod capture;
 mod imports;
+mod pcap;
 
 use std::path::PathBuf;
 
@@ -17,6 +18,7 @@ const TOOLS: &[(&str, &str)] = &[
     ("blkparse", "blktrace"),
     ("strace", "strace"),
     ("perf", "linux-perf"),
+    ("tshark", "tshark"),
     ("mawk", "mawk"),
     ("time", "time"),
 ];
@@ -53,6 +55,8 @@ enum Benchmark {
     ImportSpeed,
     /// Their memory, on a short trace and a long one
     ImportMemory,
+    /// The speed of reading NFS from a packet capture, beside tshark
+    PcapSpeed,
     /// The speed of `synth`, beside fio writing a log
     SynthSpeed,
     /// How close synthetic traces come to their originals, and what sampling costs
@@ -91,6 +95,7 @@ pub(crate) fn run(shell: &Shell, arguments: &Arguments) -> Result<()> {
             Benchmark::Hashing => calls::hashing(shell, &iomold, arguments.rounds)?,
             Benchmark::ImportSpeed => imports::speed(shell, &iomold)?,
             Benchmark::ImportMemory => imports::memory(shell, &iomold)?,
+            Benchmark::PcapSpeed => pcap::speed(shell, &iomold)?,
             Benchmark::SynthSpeed => imports::synth_speed(shell, &iomold)?,
             Benchmark::Fidelity => {}
         }

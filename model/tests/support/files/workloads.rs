@@ -3,7 +3,14 @@
 use std::collections::HashMap;
 
 use fastrand::Rng;
-use iomold_trace::{FileEvent, FileFlags, FileId, FileOp, FileOp::*, Layer, StreamId};
+use iomold_trace::{
+    FileEvent, FileFlags, FileId, FileOp,
+    FileOp::{
+        Access, Close, Commit, Create, Fsync, GetAttr, Lookup, Mkdir, Open, Read, Remove, Rename,
+        Rmdir, Stat, Unlink, Write,
+    },
+    Layer, StreamId,
+};
 
 use super::Event;
 
