@@ -203,6 +203,7 @@ impl Capture {
         }
         let limit_ns = self.origin_ns + now_ns.saturating_sub(SETTLING_NS);
         loop {
+            self.batch.is_backed_up = self.rings.is_backed_up();
             let has_dropped = self.rings.dropped() > 0;
             let (streams, hashes) = (&mut self.streams, &mut self.hashes);
             let shared = &mut Shared { streams, hashes, has_dropped };
@@ -232,7 +233,6 @@ impl Capture {
                 nfs.release(&mut self.batch, &mut self.streams, &self.hashes);
             }
             self.streams.announce(&mut self.batch);
-            self.batch.is_backed_up = self.rings.is_backed_up();
             sink(&mut self.batch);
             self.batch.clear();
             if !progress.has_more {

@@ -230,12 +230,14 @@ fn scaling_changes_the_time_the_files_or_the_metadata_share() {
                 && is_near(shorter.duration_ns as f64, 0.5 * model.duration_ns as f64)
         );
 
-        let (growth, wider) = scaled(|scaling| scaling.files = 2.0);
         let found = |model: &Model| files(model).tree.files() as f64;
-        assert!(
-            is_near(growth, 1.0) && (index == 0 || found(&wider) > 1.7 * found(&model)),
-            "{index}"
-        );
+        if found(&model) > 0.0 {
+            let (growth, wider) = scaled(|scaling| scaling.files = 2.0);
+            assert!(
+                is_near(growth, 1.0) && (index == 0 || found(&wider) > 1.7 * found(&model)),
+                "{index}"
+            );
+        }
 
         let (growth, busier) = scaled(|scaling| scaling.metadata_share = Some(0.9));
         let data: u64 = files(&busier)

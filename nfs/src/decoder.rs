@@ -28,6 +28,8 @@ impl Decoder {
 
     /// Takes a packet. Whatever is not NFS is passed over.
     pub fn packet(&mut self, time_ns: u64, packet: Packet<'_>) {
+        // What a silence has ended must not be joined to what follows it.
+        self.advance(time_ns);
         match packet.transport() {
             Some(Transport::Segment(segment)) => {
                 self.connections.accept(&segment, time_ns, &mut self.calls)
@@ -37,7 +39,6 @@ impl Decoder {
             }
             None => {}
         }
-        self.advance(time_ns);
     }
 
     /// Takes a call or a reply of the NFS program.

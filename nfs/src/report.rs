@@ -85,6 +85,8 @@ pub struct Operation {
     pub has_created: bool,
     /// If asked for: the XXH64 of each whole 4 KiB of the file in its data, where that was captured.
     pub hashes: Vec<Option<u64>>,
+    /// Whether an OPEN is known to be of the current handle, and not of a name in it.
+    pub(crate) is_by_handle: bool,
 }
 
 /// One call, answered or given up on.
@@ -117,6 +119,7 @@ pub enum Trouble {
     BadRecord,
     FragmentMissing,
     CutShort,
+    Hidden,
     Resent,
     Overflow,
 }
@@ -145,6 +148,9 @@ impl Trouble {
             }
             Self::CutShort => {
                 "packets cut short by the capture; take whole ones with `tcpdump -s 0`"
+            }
+            Self::Hidden => {
+                "packets that were cut short before further messages, which are not counted"
             }
             Self::Resent => "retransmitted calls; each call counts once",
             Self::Overflow => {

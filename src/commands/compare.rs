@@ -1,4 +1,4 @@
-use std::{num::NonZero, path::PathBuf};
+use std::{num::NonZero, path::PathBuf, time::Duration};
 
 use anyhow::{Result, ensure};
 use clap::builder::PossibleValuesParser;
@@ -51,13 +51,19 @@ impl Compare {
         let mut options = Options::default();
         options.cells = Some(NonZero::<usize>::MAX);
         for input in [&first, &second] {
-            if let Opened::Model(model) = input
-                && let Some(workload) = model.streams.iter().find_map(StreamModel::block)
+            let Opened::Model(model) = input else { continue };
+            for axis in model
+                .streams
+                .iter()
+                .find_map(StreamModel::block)
+                .iter()
+                .flat_map(|found| &found.axes)
             {
-                workload
-                    .axes
-                    .iter()
-                    .for_each(|axis| options.include(axis.dimension, Some(axis.buckets.clone())));
+                options.include(axis.dimension, Some(axis.buckets.clone()));
+            }
+            if let Some(workload) = model.streams.iter().find_map(StreamModel::files) {
+                [options.window, options.idle] =
+                    [workload.window_ns, workload.patterns.idle_ns].map(Duration::from_nanos);
             }
         }
         let options = self.modelling.applied_to(options);

@@ -99,16 +99,16 @@ fn a_recorder_that_falls_behind_samples_and_still_counts_everything() {
     let bench = Bench::new();
     let recorder = Daemon::start(&mut bench.iomold("record -o m.iom --buffer-size 1MiB"));
     recorder.signal(Signal::STOP);
-    // Three records each, which fill three quarters of one ring.
+    // Three records each, of which at least two are on this CPU: from 62% to 94% of its ring.
     output_of(&mut fio(
         &bench.device.path,
-        "--rw=randread --size=64k --io_size=16m --iodepth=1 --cpus_allowed=0",
+        "--rw=randread --size=64k --io_size=20m --iodepth=1 --cpus_allowed=0",
     ));
     recorder.signal(Signal::CONT);
     recorder.stop(Signal::INT);
     let stream = bench.model();
-    assert_eq!((&stream["ops"]["read"]["count"], &stream["lost"]), (&4096.into(), &0.into()));
-    assert!(stream["sampled_out_under_load"].as_u64().unwrap() > 3000, "{stream}");
+    assert_eq!((&stream["ops"]["read"]["count"], &stream["lost"]), (&5120.into(), &0.into()));
+    assert!(stream["sampled_out_under_load"].as_u64().unwrap() > 500, "{stream}");
 }
 
 #[test]

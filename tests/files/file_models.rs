@@ -100,3 +100,65 @@ fn filebench_gets_the_mix_the_sizes_and_the_rate() {
     );
     folder.refuses("iomold export m.iom --to fio -o jobs", 1, "Filebench only");
 }
+
+/// A folder with one small trace, `t.csv`.
+fn holding(rows: impl Iterator<Item = String>) -> Folder {
+    let (folder, header) =
+        (Folder::new(), "time_ns,op,offset,size,transferred,inode,file_size,path\n");
+    fs::write(
+        folder.0.path().join("t.csv"),
+        rows.fold(header.to_owned(), |all, row| all + &row + "\n"),
+    )
+    .unwrap();
+    folder
+}
+
+#[test]
+fn awkward_names_are_kept_only_where_they_are_safe() {
+    let paths = ["./x", "/a/../b/y", "/b/f~4"].into_iter().zip(1..);
+    let folder = holding(paths.map(|(path, inode)| format!("{inode},open,,,,{inode},10,{path}")));
+    let trace = folder.run("iomold model t.csv --keep-names -o m.iom; iomold synth m.iom -o -");
+    assert!(trace.contains(",/x,") && trace.contains(",/b/y,") && !trace.contains(".."), "{trace}");
+}
+
+#[test]
+fn reads_keep_their_bytes_where_the_trace_lacks_sizes_or_files() {
+    for inode in ["7", ""] {
+        let folder = holding(
+            (0..500).map(|index| format!("{index},read,{},4096,4096,{inode},,", index * 4096)),
+        );
+        let summary = folder.json(
+            "iomold model t.csv -o m.iom; iomold synth m.iom -o s.csv; iomold show --json s.csv",
+        );
+        assert_eq!(summary["streams"][0]["ops"]["read"]["bytes"], 500 * 4096, "{inode}");
+    }
+}
+
+#[test]
+fn hourly_bursts_are_joined_compared_and_exported_as_they_are() {
+    let row = |index: u64| {
+        format!(
+            "{},read,0,4096,4096,{},9000,",
+            index / 100 * 3_600_000_000_000 + index % 100 * 1_000_000,
+            index % 10
+        )
+    };
+    let folder = holding((0..400).map(row));
+    folder.run(
+        "iomold model t.csv --window 10ms -o w.iom; iomold compare w.iom t.csv --threshold 1%",
+    );
+    let joined = folder.json(
+        "iomold model t.csv -o m.iom; iomold merge m.iom m.iom -o j.iom; iomold show --json j.iom",
+    );
+    assert_eq!(joined["streams"][0]["files"]["working_set"]["max"], 10);
+    let jobs = folder.run("iomold export m.iom --to filebench --steps 2 -o jobs >&2; cat jobs/*");
+    assert!(
+        ["rate=200\n", "run 1\n", "sleep 7199\n"].iter().all(|line| jobs.contains(line)),
+        "{jobs}"
+    );
+    folder.refuses(
+        "iomold scale m.iom --metadata-share 80% -o x.iom",
+        1,
+        "both transfers and other operations",
+    );
+}

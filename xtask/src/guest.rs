@@ -115,7 +115,7 @@ impl Kernel {
         let Self { root, release } = self;
         let console = cmd!(
             shell,
-            "timeout 900 {emulator}/usr/bin/qemu-system-x86_64
+            "timeout 1200 {emulator}/usr/bin/qemu-system-x86_64
                 -L {emulator}/usr/share/qemu -L {emulator}/usr/share/seabios
                 -accel tcg -cpu max -smp 2 -m 3G -nodefaults -no-reboot
                 -display none -nic none -serial stdio

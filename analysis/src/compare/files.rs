@@ -53,7 +53,7 @@ pub(super) fn between(
             }),
         ),
         ("write_kind", along(writes, |cell| Some(cell.kind? as u64))),
-        ("popularity", Some(variation(popularity))),
+        ("popularity", (a.window_ns == b.window_ns).then(|| variation(popularity))),
         (
             "working_set",
             (a.window_ns == b.window_ns).then(|| relative(working_sets[0], working_sets[1])),

@@ -66,16 +66,19 @@ pub(super) fn write(
                 .into_iter()
                 .for_each(|flowop| *counts.entry(flowop).or_default() += count);
         }
-        let (start_ns, end_ns) =
-            (intervals[0].busy_ns.start, intervals[intervals.len() - 1].busy_ns.end);
+        let start_ns = intervals[0].busy_ns.start;
         if counts.values().all(|count| *count == 0) {
             continue;
         }
-        let idle = (start_ns - std::mem::replace(&mut now_ns, end_ns)) / 1_000_000_000;
+        // Its bursts run as one, and the time between them passes before the next step.
+        let busy_ns: u64 =
+            intervals.iter().map(|interval| interval.busy_ns.end - interval.busy_ns.start).sum();
+        let seconds = (busy_ns as f64 / 1e9).round().max(1.0);
+        let idle = start_ns.saturating_sub(now_ns) / 1_000_000_000;
+        now_ns = start_ns.saturating_add((seconds * 1e9) as u64);
         script.extend((idle > 0).then(|| format!("sleep {idle}")));
         let name = format!("{stem}-{number:02}.f");
         script.push(format!("filebench -f \"$(dirname \"$0\")/{name}\""));
-        let seconds = ((end_ns - start_ns) as f64 / 1e9).round().max(1.0);
         let rate = (counts.values().sum::<u64>() as f64 / seconds).round().max(1.0);
         let mut lines = vec![
             format!("# {title} Step {number}."),

@@ -69,10 +69,19 @@ impl FileWorkload {
 
         let created = self.created_files();
         self.scale_intervals(scaling, [data_factor, metadata_factor]);
-        let found = times(self.files.saturating_sub(created), scaling.files);
+        let drawn = |is_wanted: fn(&FileClass) -> bool| {
+            self.intervals.iter().map(|interval| interval.files_where(is_wanted)).sum::<u64>()
+        };
+        let (used, removed) = (
+            drawn(|class| !class.is_created),
+            drawn(|class| !class.is_created && class.is_removed),
+        );
+        // What is removed and was not created must have been there.
+        let needed = removed.saturating_sub(drawn(|class| class.is_created && !class.is_removed));
+        let found = times(self.files.saturating_sub(created), scaling.files).clamp(needed, used);
         (self.files, self.repairs) = (found.saturating_add(self.created_files()), [0; 2]);
         self.is_exact &= !is_change(scaling.files) && !is_change(metadata_factor);
-        self.scale_tree(scaling.files);
+        self.scale_tree(scaling.files.max(needed as f64 / self.tree.files().max(1) as f64));
         self.recount(traffic);
         self.cycles_ns = times(self.cycles_ns, traffic);
         self.think_ns.iter_mut().for_each(|think_ns| think_ns.multiply_counts(traffic));
@@ -190,6 +199,11 @@ impl FileWorkload {
             (later.layer, found.saturating_add(ours + theirs), is_first && later.is_exact);
         if is_first || later.tree.files() > self.tree.files() {
             self.tree = later.tree;
+        }
+        if let Some((last, first)) = self.intervals.last().zip(later.intervals.first_mut()) {
+            first.carried = last
+                .files_where(|class| !class.is_removed)
+                .min(first.files_where(|class| !class.is_created && !class.is_removed));
         }
         for mut interval in later.intervals {
             let first_ns = (interval.busy_ns.start + start_ns)

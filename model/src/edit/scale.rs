@@ -4,8 +4,8 @@ use iomold_trace::{BlockOp, Flags};
 
 use super::{EditError, at_most, is_change, range_times, times};
 use crate::{
-    Axis, BlockWorkload, Cell, Dimension, Load, Matrix, Model, OpTotals, Sizes, Span, Timeline,
-    Window, Workload,
+    Axis, BlockWorkload, Cell, Dimension, FileWorkload, Load, Matrix, Model, OpTotals, Sizes, Span,
+    StreamModel, Timeline, Window, Workload,
     apportion::Apportion,
     file::MAX_REQUESTS,
     phases::{MAX_CELLS_PER_PHASE, share_cells},
@@ -82,6 +82,21 @@ impl Model {
         if !has(false) && (is_change(files) || metadata_share.is_some()) {
             return Err(EditError::OutOfRange(
                 "only syscall and NFS streams have files and metadata",
+            ));
+        }
+        let workloads = || self.streams.iter().filter_map(StreamModel::files);
+        if is_change(files) && workloads().all(|workload| workload.tree.files() == 0) {
+            return Err(EditError::OutOfRange(
+                "it creates all of its files, so there are more only at a higher rate or duration",
+            ));
+        }
+        let has_both = |workload: &FileWorkload| {
+            [true, false].map(|moves| workload.ops.keys().any(|op| op.moves_data() == moves))
+                == [true; 2]
+        };
+        if metadata_share.is_some() && !workloads().any(has_both) {
+            return Err(EditError::OutOfRange(
+                "the metadata share can change only where there are both transfers and other operations",
             ));
         }
         self.duration_ns = at_most(self.duration_ns as f64 * duration, 1 << 62, "nanoseconds")?;

@@ -146,6 +146,10 @@ impl Interval {
         self.classes.iter().map(|class| class.files).sum()
     }
 
+    pub(crate) fn files_where(&self, is_wanted: impl Fn(&FileClass) -> bool) -> u64 {
+        self.classes.iter().filter(|class| is_wanted(class)).map(|class| class.files).sum()
+    }
+
     pub(crate) fn count(&self, is_wanted: impl Fn(Step) -> bool) -> u64 {
         self.steps.iter().filter(|(step, _)| is_wanted(*step)).map(|(_, count)| count).sum()
     }
@@ -163,8 +167,7 @@ impl Interval {
 
         self.classes.extend(&later.classes);
         let is_lasting = |class: &FileClass| !class.is_created && !class.is_removed;
-        let lasting: u64 =
-            self.classes.iter().filter(|class| is_lasting(class)).map(|class| class.files).sum();
+        let lasting = self.files_where(is_lasting);
         let mut shares = Apportion::new(lasting - later.carried.min(lasting), lasting);
         let mut orphaned = [0; 5];
         for class in self.classes.iter_mut().filter(|class| is_lasting(class)) {

@@ -29,6 +29,14 @@ impl Fenwick {
         }
     }
 
+    pub(super) fn add(&mut self, mut index: usize, amount: u64) {
+        self.total += amount;
+        while let Some(sum) = self.sums.get_mut(index) {
+            *sum += amount;
+            index |= index + 1;
+        }
+    }
+
     /// The sum of the values after `index`.
     #[inline]
     pub(super) fn after(&self, index: usize) -> u64 {

@@ -14,7 +14,7 @@ const MAX_MEMORY: usize = 96 << 20;
 pub(crate) struct Connections {
     /// By the lesser of their two paths.
     all: HashMap<Path, Connection>,
-    /// Those that hold segments behind a gap.
+    /// Those that wait for a gap to be filled.
     held_up: BTreeSet<Path>,
     memory: usize,
 }
@@ -48,7 +48,7 @@ impl Connections {
         if segment.payload.missing > 0 {
             outlet.note(Trouble::CutShort);
         }
-        if connection.streams[side].is_held_up() {
+        if connection.streams.iter().any(Stream::is_held_up) {
             self.held_up.insert(key);
         }
         self.memory += connection.memory();

@@ -2,6 +2,8 @@
 
 use std::{collections::BTreeMap, net::IpAddr};
 
+use foldhash::HashSet;
+
 use super::{Payload, Piece};
 use crate::{Message, PORT, Peers, Trouble, calls::Calls};
 
@@ -10,12 +12,15 @@ const PATIENCE_NS: u64 = 1_000_000_000;
 /// At 64 KiB each, and as much again if fragments overlap.
 const MAX_DATAGRAMS: usize = 256;
 const MAX_BYTES: usize = 128 << 10;
+const MAX_KNOWN: usize = 1 << 14;
 
 #[derive(Debug, Default)]
 pub(crate) struct Fragments {
     /// Oldest first.
     unfinished: Vec<Datagram>,
     message: Message,
+    /// Only a datagram's first fragment says that it is NFS. Without it, its hosts have to.
+    known: HashSet<Peers>,
 }
 
 #[derive(Debug)]
@@ -91,6 +96,13 @@ impl Fragments {
         let Some(&[from, to, length, _, ..]) =
             first.map(|(_, payload)| payload.bytes.as_chunks().0)
         else {
+            let ways =
+                [hosts, [hosts[1], hosts[0]]].map(|[client, server]| Peers { client, server });
+            if let Some((peers, trouble)) =
+                ways.into_iter().find(|way| self.known.contains(way)).zip(trouble)
+            {
+                calls.report.note(peers, trouble);
+            }
             return;
         };
         let [from, to, length] = [from, to, length].map(u16::from_be_bytes);
@@ -110,6 +122,10 @@ impl Fragments {
         let is_call = message.head().get(7) == Some(&0);
         if calls.accept(path, time_ns, message, path.from.port() == PORT) {
             let peers = Peers::of_call(if is_call { path } else { path.reversed() });
+            if self.known.len() == MAX_KNOWN {
+                self.known.clear();
+            }
+            self.known.insert(peers);
             for trouble in trouble.into_iter().chain(is_cut.then_some(Trouble::CutShort)) {
                 calls.report.note(peers, trouble);
             }

@@ -8,7 +8,8 @@ mod stream;
 use std::net::{IpAddr, SocketAddr};
 
 use etherparse::{
-    EtherType, IpNumber, Ipv6ExtensionSlice, LaxNetSlice, LaxSlicedPacket, TcpHeaderSlice,
+    EtherType, IpNumber, Ipv6ExtensionSlice, LaxNetSlice, LaxSlicedPacket, TcpHeader,
+    TcpHeaderSlice,
 };
 
 pub(crate) use self::{connections::Connections, fragments::Fragments};
@@ -108,7 +109,9 @@ impl<'a> Packet<'a> {
                     header.fragments_offset(),
                     header.more_fragments(),
                 );
-                let declared = usize::from(header.total_len()).checked_sub(header.slice().len());
+                let extensions = ip.extensions().auth.map_or(0, |auth| auth.slice().len());
+                let declared =
+                    usize::from(header.total_len()).checked_sub(header.slice().len() + extensions);
                 (
                     [header.source_addr(), header.destination_addr()].map(IpAddr::V4),
                     declared,
@@ -156,8 +159,11 @@ impl<'a> Packet<'a> {
 
 const MAX_PACKET: usize = 1 << 20;
 
-fn segment(hosts: [IpAddr; 2], Payload { bytes, missing }: Payload<'_>) -> Option<Segment<'_>> {
-    let header = TcpHeaderSlice::from_slice(bytes).ok()?;
+fn segment(hosts: [IpAddr; 2], payload: Payload<'_>) -> Option<Segment<'_>> {
+    // Its options are not read, and may have been cut off.
+    let mut padded = [0; TcpHeader::MAX_LEN];
+    padded[..TcpHeader::MIN_LEN].copy_from_slice(payload.bytes.get(..TcpHeader::MIN_LEN)?);
+    let header = TcpHeaderSlice::from_slice(&padded).ok()?;
     Some(Segment {
         path: path(hosts, [header.source_port(), header.destination_port()]),
         sequence: header.sequence_number(),
@@ -168,7 +174,7 @@ fn segment(hosts: [IpAddr; 2], Payload { bytes, missing }: Payload<'_>) -> Optio
         payload: if header.rst() {
             Payload { bytes: &[], missing: 0 }
         } else {
-            Payload { bytes: &bytes[header.slice().len()..], missing }
+            payload.after(header.slice().len())
         },
     })
 }

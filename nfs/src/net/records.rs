@@ -70,6 +70,11 @@ impl Records {
         }
         while !bytes.is_empty() {
             match self.state {
+                // A file's data may have looked like TLS.
+                State::Encrypted if find_start(bytes, true, outlet).is_some() => {
+                    self.partial.clear();
+                    self.state = State::Lost;
+                }
                 State::Encrypted => return outlet.note(Trouble::Encrypted),
                 State::Lost => bytes = self.search(bytes, outlet),
                 State::AtMark => {
@@ -92,6 +97,14 @@ impl Records {
                     self.advance(left - content.len(), is_last, outlet);
                 }
             }
+        }
+    }
+
+    pub(super) fn would_hide_a_mark(&self, hole: usize) -> bool {
+        match self.state {
+            State::AtMark => hole > 0,
+            State::InFragment { left, .. } => hole > left,
+            State::Lost | State::Encrypted => false,
         }
     }
 

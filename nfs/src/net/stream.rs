@@ -13,7 +13,7 @@ use crate::Trouble;
 const ACKNOWLEDGED_PATIENCE_NS: u64 = 10_000_000;
 const PATIENCE_NS: u64 = 3_000_000_000;
 const MAX_HELD: usize = 16 << 20;
-/// Farther than a window reaches: the ports have been taken by a connection whose start was missed.
+/// Farther than a window reaches.
 const MAX_JUMP: u32 = 1 << 28;
 
 #[derive(Debug, Default)]
@@ -23,6 +23,9 @@ pub(super) struct Stream {
     /// Its place in the stream, which does not wrap.
     position: u64,
     first: Option<u32>,
+    is_closed: bool,
+    /// When the byte before `position` came.
+    last_ns: u64,
     /// By position.
     held: BTreeMap<u64, Held>,
     held_bytes: usize,
@@ -57,12 +60,13 @@ impl Stream {
             return;
         }
         let ahead = sequence.wrapping_sub(*self.next.get_or_insert(sequence)).cast_signed();
-        if ahead.unsigned_abs() > MAX_JUMP {
+        if self.is_another_connection(ahead, outlet.time_ns) {
             self.finish(outlet);
             outlet.note(Trouble::Gap);
             *self = Self { next: Some(sequence), ..Self::default() };
             return self.take(payload, outlet);
         }
+        self.is_closed |= segment.is_last;
         if ahead <= 0 {
             self.take(payload.after(ahead.unsigned_abs() as usize), outlet);
             return self.take_held(outlet);
@@ -81,8 +85,18 @@ impl Stream {
         }
     }
 
+    /// The ports may have been taken by a connection whose start was missed.
+    fn is_another_connection(&self, ahead: i32, now_ns: u64) -> bool {
+        // A keep-alive repeats one byte.
+        let behind = u64::from(ahead.min(0).unsigned_abs()).saturating_sub(1);
+        let is_before_start = behind > self.position && (self.first.is_some() || self.is_closed);
+        let is_after_end = self.is_closed && now_ns.saturating_sub(self.last_ns) > PATIENCE_NS;
+        ahead.unsigned_abs() > MAX_JUMP || is_before_start || behind > 0 && is_after_end
+    }
+
     pub(super) fn acknowledge(&mut self, acknowledged: u32, time_ns: u64) {
-        if let Some(ahead @ 1..MAX_JUMP) = self.next.map(|next| acknowledged.wrapping_sub(next)) {
+        // A FIN is acknowledged as one byte.
+        if let Some(ahead @ 2..MAX_JUMP) = self.next.map(|next| acknowledged.wrapping_sub(next)) {
             self.acknowledged = self.acknowledged.max(self.position + u64::from(ahead));
             self.overtaken_ns.get_or_insert(time_ns);
         }
@@ -101,6 +115,11 @@ impl Stream {
             }
             self.cross_gap(outlet);
         }
+        let overtaken_ns = self.overtaken_ns.filter(|_| self.held.is_empty());
+        if overtaken_ns.is_some_and(|since_ns| has_waited(since_ns.max(self.last_ns), PATIENCE_NS))
+        {
+            self.cross_gap(outlet);
+        }
     }
 
     pub(super) fn finish(&mut self, outlet: &mut Outlet<'_>) {
@@ -111,7 +130,7 @@ impl Stream {
     }
 
     pub(super) fn is_held_up(&self) -> bool {
-        !self.held.is_empty()
+        !self.held.is_empty() || self.overtaken_ns.is_some()
     }
 
     pub(super) fn is_at_rest(&self) -> bool {
@@ -122,11 +141,15 @@ impl Stream {
         self.held_bytes + self.records.memory()
     }
 
+    /// Up to the first held segment, or else to what has been acknowledged.
     fn cross_gap(&mut self, outlet: &mut Outlet<'_>) {
-        let Some((&position, first)) = self.held.first_key_value() else { return };
-        let outlet = &mut outlet.at(first.time_ns);
+        let end = self.held.keys().next().copied().unwrap_or(self.acknowledged);
+        // A message that ends in the gap was sent with what came before, however long ago that was.
+        let (length, outlet) = ((end - self.position) as usize, &mut outlet.at(self.last_ns));
+        self.pass(length);
+        self.records.push_hole(length, outlet);
+        // That message may be the first to show that this is NFS.
         outlet.note(Trouble::Gap);
-        self.take(Payload { bytes: &[], missing: (position - self.position) as usize }, outlet);
         self.take_held(outlet);
     }
 
@@ -143,10 +166,20 @@ impl Stream {
     }
 
     fn take(&mut self, payload: Payload<'_>, outlet: &mut Outlet<'_>) {
-        self.position += payload.length() as u64;
-        self.next = self.next.map(|next| next.wrapping_add(payload.length() as u32));
-        self.overtaken_ns = self.overtaken_ns.filter(|_| self.acknowledged > self.position);
+        if payload.length() > 0 {
+            self.last_ns = outlet.time_ns;
+        }
+        self.pass(payload.length());
         self.records.push(payload.bytes, outlet);
+        if self.records.would_hide_a_mark(payload.missing) {
+            outlet.note(Trouble::Hidden);
+        }
         self.records.push_hole(payload.missing, outlet);
+    }
+
+    fn pass(&mut self, length: usize) {
+        self.position += length as u64;
+        self.next = self.next.map(|next| next.wrapping_add(length as u32));
+        self.overtaken_ns = self.overtaken_ns.filter(|_| self.acknowledged > self.position + 1);
     }
 }

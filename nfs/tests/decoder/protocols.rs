@@ -156,6 +156,20 @@ fn a_reply_names_the_operations_that_its_call_did_not_show() {
 }
 
 #[test]
+fn what_is_cut_off_is_not_guessed() {
+    let read = compound(3).words(&[22]).opaque("file").words(&[25]).zeros(4).words(&[7]);
+    let found = decoded(&read, &results(0, 3).words(&[22, 0, 25, 0, 1]).opaque("data"));
+    assert_eq!(
+        (found.exchanges[0].operations[2].count, found.times(Trouble::Unreadable)),
+        (None, 1)
+    );
+
+    let open = compound(4).words(&[22]).opaque("above").words(&[18, 0]);
+    let opened = results(0, 4).words(&[22, 0, 18, 0]).zeros(12).words(&[10, 0]).opaque("file");
+    assert_eq!(operations(&open, &opened)[2].file, handle("file"));
+}
+
+#[test]
 fn kerberos_hides_arguments_only_if_it_encrypts_them() {
     let under = |service: u32| {
         let credentials = Xdr::default().words(&[1, 0, 9, service]).opaque("context");

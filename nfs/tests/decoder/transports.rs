@@ -1,6 +1,6 @@
 //! TCP and UDP, as captures really show them.
 
-use iomold_nfs::{Link, Packet, Path, Trouble};
+use iomold_nfs::{Decoder, Link, Packet, Path, Trouble};
 
 use crate::wire::*;
 
@@ -47,7 +47,7 @@ fn repeated_and_reordered_segments_change_nothing() {
             }
         }
         // Close together, as disorder in a capture is.
-        let mut decoder = iomold_nfs::Decoder::new(false);
+        let mut decoder = Decoder::new(false);
         (0..).zip(&packets).for_each(|(step, bytes)| {
             decoder.packet(step * 100_000, Packet { link: Link::Ip, bytes, missing: 0 })
         });
@@ -86,6 +86,72 @@ fn whichever_packet_is_lost_it_is_counted_and_costs_one_call_at_most() {
             "{lost}"
         );
     }
+}
+
+#[test]
+fn a_message_whose_end_is_lost_keeps_its_time_however_long_the_silence() {
+    let (mut packets, mut decoder) = (writes(2, 1000, 700), Decoder::new(false));
+    packets.remove(3);
+    for (bytes, time_ms) in packets.iter().zip([0, 0, 2000, 2001, 32_000, 32_000, 32_001]) {
+        decoder.packet(time_ms * 1_000_000, Packet { link: Link::Ip, bytes, missing: 0 });
+    }
+    decoder.finish();
+    let report = decoder.report();
+    let mut times: Vec<_> =
+        report.exchanges.iter().map(|found| (found.time_ns, found.latency_ns)).collect();
+    times.sort_unstable();
+    assert_eq!(times, [2, 32].map(|seconds| (seconds * 1_000_000_000, Some(1_000_000))));
+    let troubles: Vec<_> = report.troubles.keys().map(|(_, trouble)| *trouble).collect();
+    assert_eq!(troubles, [Trouble::Gap]);
+}
+
+#[test]
+fn ports_may_be_reused_by_a_connection_whose_start_was_missed() {
+    let mut connection = Connection::open(to_server(2049));
+    connection.exchange(&write(1, 8), 1460);
+    connection.next = connection.next.map(|next| next.wrapping_sub(1_000_000));
+    (2..=5).for_each(|id| connection.exchange(&write(id, 8), 1460));
+    let decoded = decode(&connection.packets);
+    assert_eq!((decoded.writes(), decoded.troubles), (all(5, 8), vec![(Trouble::Gap, 2)]));
+}
+
+#[test]
+fn data_that_looks_like_tls_does_not_end_the_reading() {
+    let mut connection = Connection::open(to_server(2049));
+    connection.send(0, &[0x17, 3, 3, 0, 32, 9, 9, 9], 1460);
+    (1..=3).for_each(|id| connection.exchange(&write(id, 8), 1460));
+    assert_eq!(decode(&connection.packets[2..]).writes(), all(3, 8));
+}
+
+#[test]
+fn messages_that_a_cut_hides_are_a_loss() {
+    let mut connection = Connection::open(to_server(2049));
+    connection.send(0, &[1, 2].map(|id| write(id, 8)[0].record(usize::MAX)).concat(), 1460);
+    let (kept, cut) = connection.packets[2].split_at(140);
+    let decoded = decode_as([Packet { link: Link::Ip, bytes: kept, missing: cut.len() }]);
+    assert!(
+        decoded.exchanges.len() == 1
+            && decoded.times(Trouble::Hidden) == 1
+            && Trouble::Hidden.is_loss()
+    );
+}
+
+#[test]
+fn a_datagram_that_lacks_its_first_fragment_is_counted() {
+    let mut packets = vec![udp(to_server(2049), &write(1, 8)[0])];
+    packets.extend(fragments(&udp(to_server(2049), &write(2, 8192)[0]), 1).split_off(1));
+    assert_eq!(decode(&packets).times(Trouble::FragmentMissing), 1);
+}
+
+#[test]
+fn an_authentication_header_is_no_part_of_the_stream() {
+    let mut packets = writes(3, 8, 1460);
+    for packet in &mut packets {
+        packet.splice(20..20, [6, 4].into_iter().chain([0; 22]));
+        (packet[3], packet[9]) = (packet[3] + 24, 51);
+    }
+    let decoded = decode(&packets);
+    assert_eq!((decoded.writes(), decoded.troubles), (all(3, 8), Vec::new()));
 }
 
 #[test]

@@ -79,7 +79,7 @@ pub(crate) fn udp(path: Path, message: &Xdr) -> Vec<u8> {
 /// The packets of one TCP connection, whose sequence numbers soon wrap.
 pub(crate) struct Connection {
     paths: [Path; 2],
-    next: [u32; 2],
+    pub(crate) next: [u32; 2],
     pub(crate) packets: Vec<Vec<u8>>,
 }
 

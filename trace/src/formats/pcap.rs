@@ -3,7 +3,7 @@
 use std::collections::BTreeMap;
 
 use iomold_nfs::{Decoder, Link, Packet, Peers, Trouble};
-use pcap_parser::{Block, nom};
+use pcap_parser::{Block, InterfaceDescriptionBlock, OptionCode, nom};
 
 use crate::{
     Layer, StreamId, nfs,
@@ -78,11 +78,7 @@ impl Layout {
                 (self.is_big_endian, self.interfaces) = (section.big_endian(), Vec::new())
             }
             Block::InterfaceDescription(found) if self.interfaces.len() < MAX_INTERFACES => {
-                self.interfaces.push(Interface {
-                    link: found.linktype.0.cast_unsigned(),
-                    ticks_per_second: found.ts_resolution().ok_or(nom::Err::Error(()))?,
-                    offset_seconds: found.ts_offset(),
-                })
+                self.interfaces.push(self.interface(&found).ok_or(nom::Err::Error(()))?)
             }
             Block::EnhancedPacket(found) => {
                 let bytes = found.data.get(..found.caplen as usize).ok_or(nom::Err::Error(()))?;
@@ -90,9 +86,26 @@ impl Layout {
                 return Ok((rest, self.packet(found.if_id, ticks, bytes, found.origlen)));
             }
             Block::SimplePacket(_) => self.pass_over("have no time".to_owned()),
+            Block::Unknown(_) if matches!(bytes, [2, 0, 0, 0, ..] | [0, 0, 0, 2, ..]) => self
+                .pass_over(
+                    "are in an obsolete kind of block, which editcap can convert".to_owned(),
+                ),
             _ => {}
         }
         Ok((rest, None))
+    }
+
+    /// The parser's own readings of the clock's options fail on powers of two and on big-endian files.
+    fn interface(&self, found: &InterfaceDescriptionBlock<'_>) -> Option<Interface> {
+        let base: u64 = if found.if_tsresol < 0x80 { 10 } else { 2 };
+        let offset = found.options.iter().find(|option| option.code == OptionCode::IfTsoffset);
+        let offset = offset.and_then(|option| option.value.first_chunk().copied());
+        let number = if self.is_big_endian { i64::from_be_bytes } else { i64::from_le_bytes };
+        Some(Interface {
+            link: found.linktype.0.cast_unsigned(),
+            ticks_per_second: base.checked_pow((found.if_tsresol & 0x7f).into())?,
+            offset_seconds: offset.map_or(0, number),
+        })
     }
 
     fn packet<'a>(

@@ -58,8 +58,9 @@ fn classic(order: Order, per_microsecond: u32, link: u32) -> Vec<u8> {
         .collect()
 }
 
-/// The packets are on the second interface, which counts nanoseconds.
-fn in_blocks(order: Order) -> Vec<u8> {
+/// The packets are on the second interface, whose clock starts late and has this resolution.
+fn in_blocks(order: Order, resolution: u8, ticks_per_second: u64) -> Vec<u8> {
+    const START: u32 = 1_700_000_000;
     let block = |kind: u32, head: &[u32], body: &[u8]| {
         let length = 12 + 4 * head.len() as u32 + body.len() as u32;
         [words(order, &[kind, length]), words(order, head), body.to_vec(), words(order, &[length])]
@@ -67,13 +68,13 @@ fn in_blocks(order: Order) -> Vec<u8> {
     };
     let mut file = block(0x0a0d_0d0a, &[0x1a2b_3c4d, halves(order, 1, 0), u32::MAX, u32::MAX], &[]);
     file.extend(block(1, &[halves(order, 105, 0), 0], &[]));
-    file.extend(block(
-        1,
-        &[halves(order, 101, 0), 0, halves(order, 9, 1)],
-        &[9, 0, 0, 0, 0, 0, 0, 0],
-    ));
+    let start = if order(1)[0] == 1 { [START, 0] } else { [0, START] };
+    let offset = words(order, &[halves(order, 14, 8), start[0], start[1], 0]);
+    let options = [&[resolution, 0, 0, 0], &offset[..]].concat();
+    file.extend(block(1, &[halves(order, 101, 0), 0, halves(order, 9, 1)], &options));
     file.extend(block(0x0123, &[7], &[]));
-    for (time, packet) in packets().map(|(time, packet)| (1000 * time, packet)) {
+    for (time, packet) in packets() {
+        let time = ((time - u64::from(START) * 1_000_000) * ticks_per_second).div_ceil(1_000_000);
         let length = packet.len() as u32;
         file.extend(block(6, &[1, (time >> 32) as u32, time as u32, length, length], &packet));
     }
@@ -88,7 +89,12 @@ fn outline(trace: &Contents) -> Vec<(u64, FileOp, Option<u64>, FileFlags)> {
 #[test]
 fn both_formats_are_read_in_both_byte_orders() {
     for order in [u32::to_le_bytes, u32::to_be_bytes] {
-        for file in [classic(order, 1, 101), classic(order, 1000, 101), in_blocks(order)] {
+        for file in [
+            classic(order, 1, 101),
+            classic(order, 1000, 101),
+            in_blocks(order, 9, 1_000_000_000),
+            in_blocks(order, 0x80 + 32, 1 << 32),
+        ] {
             let trace = read(file);
             assert_eq!(
                 outline(&trace),

@@ -3,7 +3,7 @@
 use foldhash::HashMap;
 use iomold_trace::{FileEvent, FileFlags, FileOp, Layer};
 
-use super::working_set::Use;
+use super::{names::least_size, working_set::Use};
 use crate::{
     FileCell, Jump, PAGE, WriteKind,
     files::{MAX_FILE_CELLS, Shape, thin},
@@ -50,6 +50,7 @@ pub(super) fn measure(event: &FileEvent, layer: Layer, file: Option<&mut Use>) -
             file.cursor = if op == FileOp::Open { 0 } else { file.cursor };
         }
         file.set_size(after);
+        least_size(event).into_iter().for_each(|size| file.reach(size));
     }
     let is_aligned = offset.is_some_and(|offset| offset.is_multiple_of(PAGE));
     let (flags, offset) = (event.flags & ASKED, offset.map(FileCell::offset_class));

@@ -157,6 +157,8 @@ impl Names {
                 .for_each(|other| self.merge(other));
             is_folder |= self.nodes[node as usize].is_folder;
             self.describe(node, place, id, is_folder, event.file_size);
+            let amount = &mut self.nodes[node as usize].amount;
+            *amount = (*amount).max(least_size(event).filter(|_| !is_folder));
         }
         if let Some(place) = place.filter(|_| is_new && !is_folder) {
             *self.nodes[place.home as usize].amount.get_or_insert(0) += 1;
@@ -210,8 +212,15 @@ impl Names {
 
     fn folder_at(&mut self, path: &[u8]) -> Folder {
         if self.last_folder.0 != path {
-            let names = path.split(|byte| *byte == b'/').filter(|name| !name.is_empty());
-            let folder = names.fold(Folder::default(), |above, name| {
+            let mut names = Vec::new();
+            for name in path.split(|byte| *byte == b'/') {
+                match name {
+                    b"" | b"." => {}
+                    b".." => _ = names.pop(),
+                    _ => names.push(name),
+                }
+            }
+            let folder = names.into_iter().fold(Folder::default(), |above, name| {
                 let place = Place { home: above.home, name, alias: alias_in(above, name) };
                 self.folder(Some(place), place.alias)
             });
@@ -306,6 +315,12 @@ impl Names {
         node.is_new |= !node.is_folder && node.id == 0;
         self.discard(index);
     }
+}
+
+/// What a read shows of a file whose size it does not give.
+pub(super) fn least_size(event: &FileEvent) -> Option<u64> {
+    let length = event.transferred.filter(|length| *length > 0 && event.op.is_read())?;
+    event.offset.filter(|_| event.file_size.is_none())?.checked_add(length)
 }
 
 fn creates(event: &FileEvent) -> bool {

@@ -1,6 +1,6 @@
 //! From the table of names to the model's tree.
 
-use std::collections::BTreeMap;
+use std::collections::{BTreeMap, BTreeSet};
 
 use super::names::{Node, ROOT};
 use crate::{
@@ -33,9 +33,11 @@ pub(super) fn of(nodes: &[Node], files: u64, keeps_names: bool) -> Tree {
     }
 
     let mut unlisted = Apportion::new(files.saturating_sub(count as u64), count as u64);
+    // Folders that count as one may hold the same name.
+    let mut taken = BTreeSet::new();
     for ((place, _, name), (count, bytes)) in groups {
         let (size, more) = ((bytes / u128::from(count)) as u64, unlisted.part(count));
-        let named = u64::from(!name.is_empty());
+        let named = u64::from(!name.is_empty() && taken.insert((place, name)));
         let groups = [(named, name), (count - named + more, &[])]
             .into_iter()
             .filter(|(count, _)| *count > 0);
@@ -82,7 +84,9 @@ fn folders(nodes: &[Node], most: usize) -> (Vec<Folder>, Vec<usize>) {
     (folders, places)
 }
 
-/// A name that no file system would take is left out.
+/// A name that no file system would take is left out, and so is one that synthesis could make up.
 fn fit_name(name: &[u8]) -> &[u8] {
-    if name.len() > MAX_NAME || name.contains(&0) { &[] } else { name }
+    let is_made_up =
+        matches!(name, [b'f' | b'd', b'~', rest @ ..] if rest.iter().all(u8::is_ascii_digit));
+    if name.len() > MAX_NAME || name.contains(&0) || is_made_up { &[] } else { name }
 }

@@ -52,6 +52,13 @@ impl Use {
         self.first_size = self.first_size.or(size.map(|size| size as f32));
     }
 
+    /// It is at least this large.
+    pub(super) fn reach(&mut self, size: u64) {
+        if self.size().is_none() {
+            self.first_size = Some(self.first_size.unwrap_or(0.0).max(size as f32));
+        }
+    }
+
     fn is_busy(&self) -> bool {
         self.uses.iter().any(|uses| *uses >= BUSY)
     }

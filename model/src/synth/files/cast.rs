@@ -15,6 +15,9 @@ use crate::{
     synth::fenwick::Fenwick,
 };
 
+/// A new file with up to this many appends is written whole before it is read.
+const BRIEF_WRITING: u64 = 32;
+
 #[derive(Debug)]
 pub(super) struct Cast<'a> {
     members: Vec<Member<'a>>,
@@ -37,6 +40,8 @@ pub(super) struct Cast<'a> {
 struct Member<'a> {
     file: Entry<'a>,
     part: Part,
+    /// Reads that wait until it has been written.
+    held_reads: u64,
     is_gone: bool,
 }
 
@@ -119,8 +124,9 @@ impl<'a> Cast<'a> {
             let is_forced = carried > lasting.len() as u64;
             let survivor = (carried > 0).then(|| survivors.like(&part, is_forced)?.pop()).flatten();
             carried -= u64::from(survivor.is_some());
-            let is_back = survivor.is_none() && random.f64() >= self.fresh_share;
-            let shelf = self.resting.like(&part, false).filter(|_| is_back);
+            let is_used_up = names.is_used_up();
+            let is_back = survivor.is_none() && (random.f64() >= self.fresh_share || is_used_up);
+            let shelf = self.resting.like(&part, is_used_up).filter(|_| is_back);
             let back = shelf.map(|files| files.swap_remove(random.usize(..files.len())));
             self.join(survivor.or(back).unwrap_or_else(|| names.found(random, part.size)), part);
         }
@@ -179,7 +185,7 @@ impl<'a> Cast<'a> {
 
     fn join(&mut self, file: Entry<'a>, part: Part) -> usize {
         self.ripe.extend(part.is_ripe().then_some(self.members.len()));
-        self.members.push(Member { file, part, is_gone: false });
+        self.members.push(Member { file, part, held_reads: 0, is_gone: false });
         self.usable.iter_mut().zip(part.uses).for_each(|(usable, uses)| usable.push(uses));
         self.members.len() - 1
     }
@@ -196,14 +202,24 @@ impl<'a> Cast<'a> {
 
     /// Returns its place, unless the interval has no further part for it.
     pub(super) fn admit(&mut self, file: Entry<'a>) -> Option<usize> {
-        let part = self.unborn.pop()?;
+        let mut part = self.unborn.pop()?;
         self.fleeting.extend(part.is_removed.then_some(self.members.len()));
-        Some(self.join(file, part))
+        let is_brief = (1..=BRIEF_WRITING).contains(&part.uses[Purpose::Append as usize]);
+        let held_reads =
+            if is_brief { std::mem::take(&mut part.uses[Purpose::Read as usize]) } else { 0 };
+        let place = self.join(file, part);
+        self.members[place].held_reads = held_reads;
+        Some(place)
     }
 
     /// The member at `place`, if there is one that exists.
     pub(super) fn file(&self, place: usize) -> Option<Entry<'a>> {
         self.members.get(place).filter(|member| !member.is_gone).map(|member| member.file)
+    }
+
+    /// One of the last few to join, if any of them exists.
+    pub(super) fn any_file(&self) -> Option<Entry<'a>> {
+        (0..self.members.len()).rev().take(64).find_map(|place| self.file(place))
     }
 
     /// One of the uses that this member has left for `op`.
@@ -234,6 +250,10 @@ impl<'a> Cast<'a> {
         member.file = file;
         member.part.uses[purpose as usize] -= 1;
         self.usable[purpose as usize].subtract(place, 1);
+        if member.held_reads > 0 && member.part.uses[Purpose::Append as usize] == 0 {
+            self.usable[Purpose::Read as usize].add(place, member.held_reads);
+            member.part.uses[Purpose::Read as usize] = std::mem::take(&mut member.held_reads);
+        }
         self.ripe.extend(member.part.is_ripe().then_some(place));
     }
 

@@ -113,13 +113,23 @@ impl<'a> FileSynthesizer<'a> {
             self.workload.ops.get(&step.op).and_then(|totals| NonZero::new(totals.refusal));
         event.error =
             refusal.filter(|_| step.role == Role::Refused).or(NonZero::new(Step::NO_SUCH_NAME));
-        let subject = if step.role == Role::Missing {
-            self.names.unnamed(self.current.1)
-        } else {
-            self.names.folder(self.current.1)
+        let is_of_folder = matches!(
+            step.op,
+            FileOp::Mkdir | FileOp::Rmdir | FileOp::Readdir | FileOp::ReaddirPlus
+        );
+        let subject = match self.cast.file(self.current.0) {
+            _ if step.role == Role::Missing => self.names.unnamed(self.current.1),
+            _ if is_of_folder => self.names.folder(self.current.1),
+            file => file.unwrap_or_else(|| self.names.unnamed(self.current.1)),
         };
-        if step.is_named {
-            self.name(&subject, 0, event);
+        if !step.is_named {
+            event.file = Some(FileId { device: 0, inode: subject.id, generation: 0 });
+            return;
+        }
+        self.name(&subject, 0, event);
+        if matches!(step.op, FileOp::Rename | FileOp::Link) {
+            let other = self.names.unnamed(subject.parent);
+            self.name(&other, 1, event);
         }
     }
 
@@ -162,6 +172,9 @@ impl<'a> FileSynthesizer<'a> {
             _ => names.folder(self.current.1),
         };
         let cell = self.shapes.peek(step.op, Purpose::Update, random);
+        if let Some((_, cell)) = cell.filter(|_| step.role == Role::Bare) {
+            subject.size = shapes::room_for(cell);
+        }
         self.act(step, &mut subject, cell, event);
         if step.role == Role::NewFile {
             self.current = (self.cast.admit(subject).unwrap_or(usize::MAX), subject.parent);
@@ -193,8 +206,8 @@ impl<'a> FileSynthesizer<'a> {
         match step.op {
             _ if step.role == Role::Bare || !step.is_named => {}
             FileOp::Link => {
-                let source =
-                    self.cast.file(self.current.0).unwrap_or_else(|| self.names.unnamed(0));
+                let source = self.cast.file(self.current.0).or_else(|| self.cast.any_file());
+                let source = source.unwrap_or_else(|| self.names.found(&mut self.random, 0));
                 subject.size = source.size;
                 event.file_size = Some(source.size);
                 self.name(&source, 0, event);

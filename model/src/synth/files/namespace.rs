@@ -93,6 +93,10 @@ impl<'a> Namespace<'a> {
         self.folders[place as usize]
     }
 
+    pub(super) fn is_used_up(&self) -> bool {
+        self.is_exhausted || self.unused.total() == 0
+    }
+
     /// One that was there before and has not been used yet, of about this size if there is one.
     pub(super) fn found(&mut self, random: &mut Rng, size: u64) -> Entry<'a> {
         if self.unused.total() == 0 {
@@ -104,6 +108,10 @@ impl<'a> Namespace<'a> {
         };
         self.unused.subtract(place, 1);
         let (parent, group) = self.groups[place];
+        // A joined model has only one of its parts' trees.
+        if group.size < size / 16 {
+            return Entry { size, ..self.unnamed(parent as u32) };
+        }
         Entry {
             name: if self.is_exhausted { &[] } else { &group.name },
             size: group.size,

@@ -77,6 +77,11 @@ fn length(cell: &FileCell) -> u64 {
     cell.transferred.or(cell.size).unwrap_or(0).min(MAX_OFFSET)
 }
 
+/// The size of a file that the cell fits.
+pub(super) fn room_for(cell: &FileCell) -> u64 {
+    cell.offset.unwrap_or(0).saturating_mul(2).saturating_add(length(cell))
+}
+
 /// How badly the cell would be bent to lie on the file. Under 4, only its jump or its bytes are.
 pub(super) fn misfit(cell: &FileCell, file: &Entry<'_>) -> u8 {
     let (length, size) = (length(cell), file.size);

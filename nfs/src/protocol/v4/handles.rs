@@ -34,7 +34,7 @@ pub(crate) fn follow(operations: &mut [Operation]) {
             _ => {}
         }
         if matches!(number, PUTFH..=PUTROOTFH | LOOKUP | LOOKUPP | CREATE | OPENATTR)
-            || number == OPEN && is_named
+            || number == OPEN && !operation.is_by_handle
         {
             current = files.len();
             files.push(Known::default());

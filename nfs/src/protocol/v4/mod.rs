@@ -27,7 +27,9 @@ pub(super) fn arguments(xdr: &mut Xdr<'_>, call: &mut Call) -> Option<()> {
         let outcome = of_call(number, xdr, place(call, index, number)?, hashes_data);
         // Nothing is missed if what could not be passed over is the end.
         let is_last = index + 1 == call.declared;
-        outcome.or((is_last && number > WRITE).then_some(()))?;
+        let has_range = matches!(number, ALLOCATE | DEALLOCATE | COPY | CLONE | READ_PLUS);
+        let lacks_range = has_range && call.operations[index].count.is_none();
+        outcome.or((is_last && number > WRITE && !lacks_range).then_some(()))?;
     }
     Some(())
 }
@@ -107,7 +109,8 @@ fn of_call(
         SETATTR => operation.offset = xdr.pass(&[STATE]).and_then(|()| attributes(xdr))?.1,
         COMMIT | READ | READ_PLUS => {
             xdr.pass(if number == COMMIT { &[] } else { &[STATE] })?;
-            (operation.offset, operation.count) = (xdr.long(), Some(xdr.widened()?));
+            operation.offset = Some(xdr.long()?);
+            operation.count = Some(xdr.widened()?);
         }
         WRITE => {
             operation.offset = Some(xdr.pass(&[STATE]).and_then(|()| xdr.long())?);
@@ -119,7 +122,8 @@ fn of_call(
         ALLOCATE | DEALLOCATE | COPY | CLONE => {
             // A copy's range is the one that it writes.
             xdr.skip(if matches!(number, COPY | CLONE) { 40 } else { 16 })?;
-            (operation.offset, operation.count) = (xdr.long(), Some(xdr.long()?));
+            operation.offset = Some(xdr.long()?);
+            operation.count = Some(xdr.long()?);
             if number == COPY {
                 // Only a copy between servers lists any.
                 xdr.skip(8).and_then(|()| xdr.word()).filter(|sources| *sources == 0)?;
@@ -154,7 +158,8 @@ fn open(xdr: &mut Xdr<'_>, operation: &mut Operation) -> Option<()> {
         2 | 5 => &[STATE],
         _ => &[],
     })?;
-    if matches!(claim, 0 | 2 | 3) {
+    operation.is_by_handle = !matches!(claim, 0 | 2 | 3);
+    if !operation.is_by_handle {
         operation.names[0] = xdr.opaque()?.to_vec();
     }
     Some(())
