@@ -7,7 +7,9 @@ mod support;
 use iomold_model::{
     Builder, Consolidation, Interval, Model, Options, Role, Sampling, SamplingMode, Scaling,
 };
-use iomold_trace::{Batch, FileOp, FileOp::*, Layer, Timebase};
+use iomold_trace::{
+    Batch, FileEvent, FileFlags, FileId, FileOp, FileOp::*, Layer, StreamId, Timebase,
+};
 use support::files::*;
 
 fn sampled(discard: f64) -> Options {
@@ -289,4 +291,18 @@ fn joined_models_follow_each_other_and_consolidated_ones_share_no_file() {
         (None, 3 * mail.requests(), 3 * created(&mail))
     );
     assert_eq!(files(&together).repairs, [0, 0]);
+}
+
+#[test]
+fn a_handle_that_turns_out_to_be_a_folder_s_makes_no_file() {
+    let event = |time_ns: u64, op: FileOp, flags: FileFlags| {
+        let mut event = FileEvent::new(StreamId(0), time_ns, op);
+        event.file = Some(FileId { device: 0, inode: 7, generation: 0 });
+        event.flags = FileFlags::CALL | flags;
+        Event { event, paths: Default::default() }
+    };
+    let original = [event(0, Access, FileFlags::empty()), event(9, Readdir, FileFlags::FOLDER)];
+    let events = valid_trace(&model_of(Layer::Nfs, original, Options::default()));
+    assert_eq!(events.len(), 2);
+    assert!(events.iter().all(|found| found.event.flags.contains(FileFlags::FOLDER)));
 }

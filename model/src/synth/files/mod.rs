@@ -152,8 +152,14 @@ impl<'a> FileSynthesizer<'a> {
             }
         }
         let (chosen, card) = best;
-        let mut file =
-            chosen.map_or_else(|| self.names.found(&mut self.random, 0), |found| found.1);
+        let mut file = match chosen {
+            Some((_, file)) => file,
+            // NFS often shows only later that a handle was a folder's, and its steps stay a file's.
+            None if self.workload.layer == Layer::Nfs && !step.op.moves_data() => {
+                self.names.folder(self.current.1)
+            }
+            None => self.names.found(&mut self.random, 0),
+        };
         self.act(step, &mut file, card, event);
         if let Some((chosen, _)) = chosen {
             self.cast.use_up(chosen, file);
