@@ -111,6 +111,22 @@ fn a_loop_too_large_to_follow_is_sampled_closely() {
 }
 
 #[test]
+fn hot_pages_keep_their_share_whether_or_not_the_sample_has_them() {
+    // Every other request goes to one page, and the rest scan far more than can be followed.
+    let scanned = 1 << 30;
+    for hot in 0..4 {
+        let page = |i: u64| if i.is_multiple_of(2) { hot } else { scanned + i };
+        let workload = workload((0..600_000).map(|i| read(i, page(i))));
+        let locality = workload.locality.as_ref().unwrap();
+        assert!(!locality.is_exact);
+        let reuse = locality.reuse_pages.as_ref().unwrap();
+        assert!((reuse.count() as f64 / 300_000.0 - 1.0).abs() < 0.01, "{}", reuse.count());
+        assert!(reuse.max <= 8, "{}", reuse.max);
+        assert!((share(&workload, Dimension::Reuse, None) - 0.5).abs() < 0.01);
+    }
+}
+
+#[test]
 fn similar_windows_share_a_phase_even_when_apart() {
     let requests = (0..12_000).map(|i| match i / 2000 % 2 {
         0 => read(i * SECOND / 200, i),

@@ -11,11 +11,26 @@ pub(super) struct LruStack {
     holes: Holes,
     clock: u32,
     mark: u32,
+    /// Counts the times that the ticks were given out afresh. It is never that of a default `Moment`.
+    numbering: u32,
+}
+
+/// A reading of a stack's clock.
+#[derive(Clone, Copy, Debug, Default)]
+pub(super) struct Moment {
+    numbering: u32,
+    tick: u32,
 }
 
 impl LruStack {
     pub(super) fn new() -> Self {
-        Self { last_tick: PageTable::with_room(0), holes: Holes::with_room(0), clock: 0, mark: 0 }
+        Self {
+            last_tick: PageTable::with_room(0),
+            holes: Holes::with_room(0),
+            clock: 0,
+            mark: 0,
+            numbering: 1,
+        }
     }
 
     pub(super) fn len(&self) -> usize {
@@ -62,6 +77,17 @@ impl LruStack {
     }
 
     #[inline]
+    pub(super) fn now(&self) -> Moment {
+        Moment { numbering: self.numbering, tick: self.clock }
+    }
+
+    /// Counts the distinct pages touched since `moment`, unless the clock has been set back since.
+    #[inline]
+    pub(super) fn touched_since(&self, moment: Moment) -> Option<u32> {
+        (moment.numbering == self.numbering).then(|| self.pages_since(moment.tick))
+    }
+
+    #[inline]
     fn pages_since(&self, tick: u32) -> u32 {
         self.clock - tick - self.holes.count_from(tick)
     }
@@ -73,6 +99,7 @@ impl LruStack {
         self.last_tick.map_ticks(&closed);
         self.mark = closed(self.mark);
         drop(closed);
+        self.numbering = self.numbering.checked_add(1).unwrap_or(1);
         self.clock = self.len() as u32;
         self.holes = Holes::with_room(self.clock * 4);
     }

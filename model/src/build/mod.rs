@@ -5,6 +5,7 @@ mod bloom;
 mod content;
 mod files;
 mod history;
+mod hot_pages;
 mod lru;
 mod page_table;
 mod processes;

@@ -1,18 +1,21 @@
 //! Reuse distance and working set in bounded memory.
 //!
 //! Every page is followed while they all fit. Each time they no longer do, half are dropped by a
-//! hash of their address, and distances among the rest are scaled up (SHARDS).
+//! hash of their address, and distances among the rest are scaled up (SHARDS). From then on the
+//! hottest pages are counted apart.
 
 use std::{hint::select_unpredictable, ops::Range};
 
 use iomold_trace::{BlockOp, BlockRequest};
 
-use super::lru::LruStack;
+use super::{hot_pages::HotPages, lru::LruStack, scramble};
 use crate::{Locality, PAGE, distribution::Recorder};
 
 #[derive(Debug)]
 pub(super) struct Reuse {
     stack: LruStack,
+    /// Empty until `sampling` is over 1.
+    hot: HotPages,
     page_budget: usize,
     /// One page in this many is followed: a power of two.
     sampling: u64,
@@ -42,6 +45,7 @@ impl Reuse {
     pub(super) fn new(page_budget: usize) -> Self {
         Self {
             stack: LruStack::new(),
+            hot: HotPages::default(),
             page_budget,
             sampling: 1,
             last_measured: [None; _],
@@ -61,12 +65,16 @@ impl Reuse {
     pub(super) fn prefetch(&self, request: &BlockRequest) {
         for page in pages_of(request).take(16) {
             // Fetching one fixed page instead is cheaper than a branch that cannot be predicted.
-            self.stack.prefetch(select_unpredictable(is_followed(page, self.sampling), page, 0));
+            self.stack.prefetch(select_unpredictable(
+                is_followed(scramble(page), self.sampling),
+                page,
+                0,
+            ));
         }
     }
 
     /// Touches the pages of a request that is not empty. Returns the reuse distance in bytes of
-    /// the followed page nearest its middle, unless that is cold.
+    /// its middle page if that is hot, or else of the nearest followed page, unless that is cold.
     #[inline]
     pub(super) fn distance(&mut self, request: &BlockRequest, is_sequential: bool) -> Option<u64> {
         let end_offset = request.offset.saturating_add(request.size.into());
@@ -78,22 +86,32 @@ impl Reuse {
             + usize::from(is_sequential);
         let pages = pages_of(request);
         let middle = pages.start.midpoint(pages.end);
-        let mut nearest = u64::MAX;
+        let (mut nearest, mut hot_middle) = (u64::MAX, None);
         for page in pages {
-            if is_followed(page, self.sampling) {
-                let distance = self.touch(page);
+            let (hash, sampling) = (scramble(page), self.sampling);
+            let depth = is_followed(hash, sampling).then(|| self.stack.touch(page));
+            if sampling > 1
+                && let Some(distance) = self.hot.touch(hash, depth.is_some(), &self.stack, sampling)
+            {
+                self.totals.reuse_pages.record(distance, 1);
+                if page == middle {
+                    hot_middle = Some(distance.saturating_mul(PAGE));
+                }
+            } else if let Some(depth) = depth {
+                let distance = self.count_followed(depth);
                 if page.abs_diff(middle) < nearest {
                     nearest = page.abs_diff(middle);
                     self.last_measured[kind] = distance.map(|pages| pages.saturating_mul(PAGE));
                 }
             }
         }
-        self.last_measured[kind]
+        hot_middle.or(self.last_measured[kind])
     }
 
+    /// Counts an access to a followed page for all the pages that it stands for.
     #[inline]
-    fn touch(&mut self, page: u64) -> Option<u64> {
-        let distance = self.stack.touch(page).map(|depth| u64::from(depth) * self.sampling);
+    fn count_followed(&mut self, depth: Option<u32>) -> Option<u64> {
+        let distance = depth.map(|depth| u64::from(depth) * self.sampling);
         if let Some(distance) = distance {
             self.totals.reuse_pages.record(distance, self.sampling);
         } else {
@@ -107,7 +125,8 @@ impl Reuse {
     fn halve_sample(&mut self) {
         self.sampling *= 2;
         let sampling = self.sampling;
-        self.stack.retain(|page| is_followed(page, sampling));
+        self.stack.retain(|page| is_followed(scramble(page), sampling));
+        self.hot = HotPages::beside(self.page_budget);
     }
 
     /// The figures since the last seal, if anything was touched.
@@ -135,6 +154,6 @@ fn pages_of(request: &BlockRequest) -> Range<u64> {
 }
 
 #[inline]
-fn is_followed(page: u64, sampling: u64) -> bool {
-    super::scramble(page) & (sampling - 1) == 0
+fn is_followed(hash: u64, sampling: u64) -> bool {
+    hash & (sampling - 1) == 0
 }
