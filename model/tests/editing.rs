@@ -116,7 +116,10 @@ fn scaling_past_a_limit_is_refused() {
     assert!(matches!(model.clone().scale(scaling), Err(EditError::TooLarge { .. })));
     (scaling.size, scaling.address_space) = (1.0, 1e-6);
     assert!(matches!(model.clone().scale(scaling), Err(EditError::OutOfRange(_))));
-    scaling.size = f64::NAN;
+    (scaling.rate, scaling.address_space) = (0.001, 1.0);
+    let refusal = model.clone().scale(scaling).unwrap_err().to_string();
+    assert!(refusal.contains("no request would be left"), "{refusal}");
+    (scaling.rate, scaling.size) = (1.0, f64::NAN);
     assert!(matches!(model.scale(scaling), Err(EditError::OutOfRange(_))));
 }
 

@@ -100,11 +100,17 @@ impl Model {
             ));
         }
         self.duration_ns = at_most(self.duration_ns as f64 * duration, 1 << 62, "nanoseconds")?;
+        let was_empty = self.requests() == 0;
         for stream in &mut self.streams {
             match &mut stream.workload {
                 Workload::Block(workload) => workload.scale(scaling)?,
                 Workload::Files(workload) => workload.scale(&scaling)?,
             }
+        }
+        if self.requests() == 0 && !was_empty {
+            return Err(EditError::OutOfRange(
+                "no request would be left at this rate and duration",
+            ));
         }
         let changed = factors.iter().filter(|(_, factor)| is_change(*factor));
         self.edits.extend(changed.map(|(name, factor)| format!("{name} times {}", *factor as f32)));
