@@ -4,9 +4,13 @@
 //! binary from there. It has no network, its one disk holds no data, and it is emulated, so it needs
 //! no privilege.
 
-use std::path::{Path, PathBuf};
+use std::{
+    path::{Path, PathBuf},
+    process::{Command, Stdio},
+    thread,
+};
 
-use anyhow::{Context, Result, bail, ensure};
+use anyhow::{Context, Result, ensure};
 use xshell::{Shell, cmd};
 
 use crate::{debian, run};
@@ -40,16 +44,24 @@ pub(crate) fn run_tests(shell: &Shell, filter: Option<&str>) -> Result<()> {
 
     let tests =
         run::built(cmd!(shell, "cargo test --workspace --no-run --test capture"), "capture")?;
+    let mut guests = Vec::new();
     for package in KERNELS {
         let kernel = Kernel::unpack(shell, package, home.join(package))?;
         let initramfs = kernel.initramfs(shell, &emulator, &tests, filter)?;
         eprintln!("booting Linux {}", kernel.release);
-        let console = kernel.boot(shell, &emulator, &initramfs)?;
-        println!("{console}");
+        let mut guest = kernel.guest(shell, &emulator, &initramfs);
+        guests.push((kernel.release, thread::spawn(move || guest.output())));
+    }
+    let mut failed = Vec::new();
+    for (release, guest) in guests {
+        let output = guest.join().unwrap_or_else(|panic| std::panic::resume_unwind(panic))?;
+        let console = String::from_utf8_lossy(&output.stdout);
+        println!("Linux {release}:\n{console}");
         if !console.contains(PASSED) {
-            bail!("the tests failed on Linux {}", kernel.release);
+            failed.push(release);
         }
     }
+    ensure!(failed.is_empty(), "the tests failed on Linux {}", failed.join(" and "));
     Ok(())
 }
 
@@ -110,14 +122,15 @@ impl Kernel {
         Ok(path)
     }
 
-    /// Returns what the guest printed.
-    fn boot(&self, shell: &Shell, emulator: &Path, initramfs: &Path) -> Result<String> {
+    /// One thread emulates both CPUs. With one each, QEMU 7.2 can keep a stale translation of the
+    /// breakpoint that Linux writes while it patches a tracepoint, and the guest dies of `int3`.
+    fn guest(&self, shell: &Shell, emulator: &Path, initramfs: &Path) -> Command {
         let Self { root, release } = self;
-        let console = cmd!(
+        let mut guest: Command = cmd!(
             shell,
-            "timeout 1200 {emulator}/usr/bin/qemu-system-x86_64
+            "timeout 1500 {emulator}/usr/bin/qemu-system-x86_64
                 -L {emulator}/usr/share/qemu -L {emulator}/usr/share/seabios
-                -accel tcg -cpu max -smp 2 -m 3G -nodefaults -no-reboot
+                -accel tcg,thread=single -cpu max -smp 2 -m 3G -nodefaults -no-reboot
                 -display none -nic none -serial stdio
                 -blockdev null-co,node-name=nothing,size=268435456,read-zeroes=on
                 -device nvme-subsys,id=shared -device nvme,serial=1,subsys=shared
@@ -125,8 +138,10 @@ impl Kernel {
                 -kernel {root}/boot/vmlinuz-{release} -initrd {initramfs}
                 -append 'console=ttyS0 loglevel=1 panic=-1 mitigations=off'
                 -virtfs local,path=/,mount_tag=host,security_model=none,readonly=on,multidevs=remap"
-        );
+        )
+        .into();
         let modules = emulator.join("usr/lib/x86_64-linux-gnu/qemu");
-        Ok(console.env("QEMU_MODULE_DIR", modules).stdin("").ignore_status().read()?)
+        guest.env("QEMU_MODULE_DIR", modules).stdin(Stdio::null()).stderr(Stdio::inherit());
+        guest
     }
 }
