@@ -149,14 +149,19 @@ impl TraceArguments {
     }
 }
 
+/// If that fails, so will the opening of one too many, with the reason.
+pub(crate) fn allow_many_descriptors() {
+    let limit = getrlimit(Resource::Nofile);
+    let _ = setrlimit(Resource::Nofile, Rlimit { current: limit.maximum, ..limit });
+}
+
 fn open_inputs(paths: &[PathBuf]) -> Result<Vec<Input>> {
     ensure!(
         paths.iter().filter(|path| path.as_os_str() == "-").count() < 2,
         "stdin can be read only once"
     );
     // blktrace makes a file for each device and CPU, and all are open at once.
-    let limit = getrlimit(Resource::Nofile);
-    let _ = setrlimit(Resource::Nofile, Rlimit { current: limit.maximum, ..limit });
+    allow_many_descriptors();
     let mut inputs = Vec::new();
     for path in paths {
         inputs.append(&mut Input::open(path)?);

@@ -1,6 +1,7 @@
 //! The `iomold` command.
 
 mod commands;
+mod daemon;
 mod input;
 mod live;
 mod modelling;
@@ -11,7 +12,7 @@ mod values;
 
 use std::process::ExitCode;
 
-use clap::{ArgAction, Parser};
+use clap::{ArgAction, CommandFactory, Parser};
 
 /// Takes a mould of a storage workload: records it with eBPF and keeps a small model of it.
 #[derive(Parser)]
@@ -26,7 +27,8 @@ struct Arguments {
 }
 
 fn main() -> ExitCode {
-    let arguments = Arguments::parse();
+    let words = daemon::config::expand(&Arguments::command(), std::env::args_os().collect());
+    let arguments = Arguments::parse_from(words.unwrap_or_else(|error| error.exit()));
     terminal::start_logging(arguments.verbose);
     match arguments.command.run() {
         Ok(()) => ExitCode::SUCCESS,

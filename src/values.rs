@@ -1,11 +1,15 @@
 //! Values as users write them.
 
-use std::time::Duration;
+use std::{
+    net::{SocketAddr, ToSocketAddrs},
+    time::Duration,
+};
 
 use bytesize::ByteSize;
 use iomold_analysis::Condition;
 use iomold_model::{Dimension, Unit, process_code};
 use iomold_trace::{BlockOp, Flags, ProcessName};
+use jiff::{Timestamp, tz::Offset};
 
 pub(crate) fn duration(text: &str) -> Result<Duration, String> {
     match humantime::parse_duration(text) {
@@ -13,6 +17,25 @@ pub(crate) fn duration(text: &str) -> Result<Duration, String> {
         Ok(duration) => Ok(duration),
         Err(_) => Err("write a number and a unit, such as 500ms, 30s, 5m or 2h".to_owned()),
     }
+}
+
+/// `127.0.0.1:7465`, `[::]:7465`, `localhost:7465`.
+pub(crate) fn address(text: &str) -> Result<SocketAddr, String> {
+    let found = text.to_socket_addrs().ok().and_then(|found| found.min_by_key(SocketAddr::is_ipv6));
+    found.ok_or_else(|| {
+        "write an address and a port, such as 127.0.0.1:7465 or [::]:7465".to_owned()
+    })
+}
+
+/// `2026-12-21T10:00:00+01:00`, a date or time in UTC, or `2h` for so long ago. In Unix nanoseconds.
+pub(crate) fn moment(text: &str) -> Result<i64, String> {
+    let in_utc = || Offset::UTC.to_timestamp(text.parse().ok()?).ok();
+    let ago = || Timestamp::now().checked_sub(duration(text.trim_end_matches(" ago")).ok()?).ok();
+    let moment = text.parse::<Timestamp>().ok().or_else(in_utc).or_else(ago);
+    moment.and_then(|moment| moment.as_nanosecond().try_into().ok()).ok_or_else(|| {
+        "write a time such as 2026-12-21T10:00Z, a date in UTC, or how long ago, such as 2h"
+            .to_owned()
+    })
 }
 
 /// `60%` or `0.6`.

@@ -2,7 +2,7 @@
 
 use std::{
     fmt,
-    os::fd::{AsFd, BorrowedFd},
+    os::fd::{AsFd, BorrowedFd, OwnedFd},
     path::PathBuf,
     time::Duration,
 };
@@ -21,7 +21,7 @@ use crate::{
     error::During,
     filter, host,
     nfs::NfsLayer,
-    probes::{Plan, Probes, Role},
+    probes::{Plan, ProbeCost, Probes, Role},
     ring::{Doorbell, DropLedger, Rings, Shape},
     streams::Streams,
     syscall::{self, FileSource, Shared},
@@ -61,6 +61,10 @@ pub struct Options {
     pub exclude_self: bool,
     /// Hash the data that is read and written.
     pub hashing: Option<Hashing>,
+    /// What streams call this host, instead of its own name.
+    pub host: Option<String>,
+    /// Has the kernel time the probes, and with them all other BPF programs. It needs `CAP_SYS_ADMIN`.
+    pub times_probes: bool,
 }
 
 /// Attached probes, and the state that turns their records into events.
@@ -82,6 +86,8 @@ pub struct Capture {
     end_ns: u64,
     next_upkeep_ns: u64,
     skipped_runs: u64,
+    /// The kernel times BPF programs while this is open.
+    _timing: Option<OwnedFd>,
 }
 
 impl Capture {
@@ -124,8 +130,12 @@ impl Capture {
         let doorbell = Doorbell::open(&mut probes)?;
         let drops = DropLedger::open(&mut probes, &shape)?;
 
+        let timing = options.times_probes.then(|| aya::sys::enable_stats(aya::sys::Stats::RunTime));
+
+        let mut host = host::describe();
+        host.name = options.host.clone().unwrap_or(host.name);
         let setting = Setting {
-            host: Some(host::describe()),
+            host: Some(host),
             filtered_by_submitter: !(options.pids.is_empty() && options.cgroups.is_empty()),
             ..Setting::default()
         };
@@ -163,6 +173,7 @@ impl Capture {
             end_ns: u64::MAX,
             next_upkeep_ns: UPKEEP_INTERVAL_NS,
             skipped_runs: 0,
+            _timing: timing.transpose().during("time the probes, which needs CAP_SYS_ADMIN")?,
         })
     }
 
@@ -174,6 +185,16 @@ impl Capture {
     /// The time now, on the events' clock.
     pub fn elapsed(&self) -> Duration {
         Duration::from_nanos(self.now_ns())
+    }
+
+    /// The share of the fullest CPU's buffer that is unread.
+    pub fn buffer_use(&self) -> f64 {
+        self.rings.fullest()
+    }
+
+    /// What each probe of the block and syscall layers has cost so far.
+    pub fn probe_costs(&self) -> Vec<ProbeCost> {
+        self.probes.costs()
     }
 
     /// Sleeps until the rings need draining, `interrupt` is readable, or `timeout` has passed.

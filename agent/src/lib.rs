@@ -1,4 +1,5 @@
-//! Live capture: loads the probes, drains their rings, and pairs their records into events.
+//! Live capture: loads the probes, drains their rings, pairs their records into events, and
+//! ships those to a collector.
 
 mod block;
 mod btf;
@@ -12,6 +13,7 @@ mod host;
 mod nfs;
 mod probes;
 mod ring;
+mod ship;
 mod streams;
 mod syscall;
 
@@ -20,3 +22,5 @@ pub use content::Hashing;
 pub use doctor::{Finding, Verdict, examine};
 pub use error::Error;
 pub use nfs::NfsSource;
+pub use probes::ProbeCost;
+pub use ship::{Delivery, Shipper, Shipping};

@@ -1,6 +1,9 @@
 //! Loads the embedded BPF object, fitted to the running kernel, and attaches its programs.
 
-use std::os::fd::{AsFd, AsRawFd};
+use std::{
+    os::fd::{AsFd, AsRawFd},
+    time::Duration,
+};
 
 use aya::{
     Ebpf, EbpfLoader,
@@ -142,6 +145,18 @@ impl<'a> Plan<'a> {
     }
 }
 
+/// What the kernel has counted for one probe. It counts only while some process asks it to.
+#[derive(Clone, Copy, Debug)]
+#[non_exhaustive]
+pub struct ProbeCost {
+    /// The program's name.
+    pub probe: &'static str,
+    /// How often it has run.
+    pub runs: u64,
+    /// How long that has taken in all.
+    pub time: Duration,
+}
+
 /// The loaded object. Nothing is pinned, so the kernel drops it all when this process ends.
 pub(crate) struct Probes {
     object: Ebpf,
@@ -246,13 +261,21 @@ impl Probes {
 
     /// How often the kernel has skipped a probe that was already running on the same CPU.
     pub(crate) fn skipped_runs(&self) -> u64 {
-        let skipped = |hook: &Hook| {
-            let descriptor = self.object.program(hook.program)?.fd().ok()?.as_fd().as_raw_fd();
-            let info = std::fs::read_to_string(format!("/proc/self/fdinfo/{descriptor}")).ok()?;
-            info.lines()
-                .find_map(|line| line.strip_prefix("recursion_misses:")?.trim().parse::<u64>().ok())
+        self.hooks.iter().filter_map(|hook| self.statistic(hook, "recursion_misses:")).sum()
+    }
+
+    pub(crate) fn costs(&self) -> Vec<ProbeCost> {
+        let cost = |hook: &Hook| {
+            let time = Duration::from_nanos(self.statistic(hook, "run_time_ns:")?);
+            Some(ProbeCost { probe: hook.program, runs: self.statistic(hook, "run_cnt:")?, time })
         };
-        self.hooks.iter().filter_map(skipped).sum()
+        self.hooks.iter().filter(|hook| hook.role != Role::Calibrates).filter_map(cost).collect()
+    }
+
+    fn statistic(&self, hook: &Hook, label: &str) -> Option<u64> {
+        let descriptor = self.object.program(hook.program)?.fd().ok()?.as_fd().as_raw_fd();
+        let info = std::fs::read_to_string(format!("/proc/self/fdinfo/{descriptor}")).ok()?;
+        info.lines().find_map(|line| line.strip_prefix(label)?.trim().parse().ok())
     }
 }
 

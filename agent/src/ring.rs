@@ -160,10 +160,16 @@ impl Rings {
 
     /// Whether any ring is more than half full.
     pub(crate) fn is_backed_up(&self) -> bool {
-        self.extents.iter().enumerate().any(|(cpu, (_, slots))| {
+        self.fullest() > 0.5
+    }
+
+    /// The share of the fullest ring that is unread.
+    pub(crate) fn fullest(&self) -> f64 {
+        let shares = self.extents.iter().enumerate().map(|(cpu, (_, slots))| {
             let Cursors { head, tail, .. } = self.cursors(cpu);
-            head.load(Relaxed).saturating_sub(tail.load(Relaxed)) > *slots as u64 / 2
-        })
+            head.load(Relaxed).saturating_sub(tail.load(Relaxed)) as f64 / *slots as f64
+        });
+        shares.fold(0.0, f64::max)
     }
 
     /// Records dropped so far, on all CPUs.

@@ -4,6 +4,7 @@ mod compare;
 mod export;
 mod fit;
 mod label;
+mod live;
 mod projection;
 mod summary;
 mod table;
@@ -11,5 +12,6 @@ pub mod units;
 
 pub use compare::Comparison;
 pub use export::{Export, ExportedFile, Tool};
+pub use live::LiveTable;
 pub use projection::{Condition, Projection, Query, QueryError};
 pub use summary::Summary;

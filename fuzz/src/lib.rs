@@ -8,7 +8,8 @@ use std::io::Cursor;
 use iomold_analysis::{Comparison, Export, Summary, Tool};
 use iomold_model::{Builder, Model, Options, Scaling, Synthesizer};
 use iomold_trace::{
-    Batch, BlockRequest, Input, OutputFormat, ReadError, ReadOptions, Trace, TraceWriter,
+    Batch, BlockRequest, Input, OutputFormat, ReadError, ReadOptions, Timebase, Trace, TraceWriter,
+    Unpacker,
 };
 
 /// Reads `data` as each of the named formats.
@@ -42,7 +43,21 @@ pub fn read_iot_block(payload: &[u8]) {
     read_detected(&[b"\x89IOT\r\n\x1a\n\x01\0\0\0".to_vec(), header, checksum, stored].concat());
 }
 
-/// Likewise.
+/// Takes `payload` as a collector takes an agent's.
+pub fn read_packet(payload: &[u8]) {
+    let Ok(batch) = Unpacker::default().unpack(&zstd::bulk::compress(payload, 1).unwrap()) else {
+        return;
+    };
+    assert!(batch.requests.is_sorted_by_key(|request| request.issued_ns));
+    if batch.requests.iter().map(|request| u64::from(request.size)).sum::<u64>() < 16 << 20 {
+        let mut builder = Builder::new(Timebase::default(), Options::frugal());
+        builder.push(&batch);
+        let model = builder.seal(batch.until_ns);
+        assert_eq!(Model::read(model.to_bytes().unwrap().as_slice()).unwrap(), model);
+    }
+}
+
+/// Gives `payload` a model's header and checksum.
 pub fn read_model_payload(payload: &[u8]) {
     let stored = zstd::bulk::compress(payload, 1).unwrap();
     let header =

@@ -1,16 +1,19 @@
 //! One file for each command.
 
 mod agent;
+mod collector;
 mod compare;
 mod convert;
 mod doctor;
 mod export;
 mod merge;
 mod model;
+mod pull;
 mod record;
 mod scale;
 mod show;
 mod synth;
+mod watch;
 
 use anyhow::Result;
 
@@ -18,8 +21,14 @@ use anyhow::Result;
 pub(crate) enum Command {
     /// Capture into a model, until the time is up, the command ends or a signal arrives
     Record(record::Record),
-    /// Capture continuously, sealing models into a store
-    Agent(agent::Agent),
+    /// Capture continuously, into a store or to a collector
+    Agent(Box<agent::Agent>),
+    /// Receive agents' events, model them, archive the models and serve them
+    Collector(collector::Collector),
+    /// Show a live table of a collector's streams
+    Watch(watch::Watch),
+    /// Make one model for a time range, from a collector or a store
+    Pull(pull::Pull),
     /// Build a model from trace files
     Model(model::Model),
     /// Write a trace as CSV, Parquet, a fio iolog or the native .iot
@@ -45,6 +54,9 @@ impl Command {
         match self {
             Self::Record(record) => record.run(),
             Self::Agent(agent) => agent.run(),
+            Self::Collector(collector) => collector.run(),
+            Self::Watch(watch) => watch.run(),
+            Self::Pull(pull) => pull.run(),
             Self::Model(model) => model.run(),
             Self::Convert(convert) => convert.run(),
             Self::Show(show) => show.run(),

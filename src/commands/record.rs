@@ -40,7 +40,8 @@ impl Record {
         let file = ModelFile::at(&self.output)?;
         output::ensure_distinct(&self.output, self.trace.clone().map(|(path, _)| path).as_slice())?;
 
-        let session = Session::start(&self.capture, !self.command.is_empty())?;
+        let session =
+            Session::start(&self.capture.options(!self.command.is_empty()), self.capture.duration)?;
         let trace =
             self.trace.map(|(path, format)| TraceFile::start(path, format, session.timebase()));
         let mut trace = trace.transpose()?;

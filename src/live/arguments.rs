@@ -99,7 +99,7 @@ impl CaptureArguments {
         Err(clap::Error::raw(ErrorKind::ArgumentConflict, format!("{problem}\n")))
     }
 
-    pub(super) fn options(&self, has_command: bool) -> Options {
+    pub(crate) fn options(&self, has_command: bool) -> Options {
         let mut options = Options::default();
         options.layers.extend(self.layer.iter().map(|layer| match layer {
             Layer::Block => iomold_trace::Layer::Block,

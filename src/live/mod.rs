@@ -2,6 +2,7 @@
 
 mod arguments;
 mod child;
+mod metrics;
 mod signals;
 mod status;
 mod trace_file;
@@ -9,11 +10,12 @@ mod trace_file;
 use std::{os::fd::AsFd, time::Duration};
 
 use anyhow::{Context, Result};
-use iomold_agent::Capture;
+use iomold_agent::{Capture, Options};
 use iomold_trace::{Batch, Timebase};
+use prometheus_client::registry::Registry;
 
 pub(crate) use self::{arguments::CaptureArguments, child::Child, trace_file::TraceFile};
-use self::{signals::Signals, status::Status};
+use self::{metrics::Metrics, signals::Signals, status::Status};
 
 /// The probes wake the agent when their rings fill, so this only paces an idle one.
 const IDLE_TICK: Duration = Duration::from_millis(250);
@@ -22,18 +24,28 @@ pub(crate) struct Session {
     capture: Capture,
     signals: Signals,
     duration: Option<Duration>,
+    metrics: Option<Metrics>,
+}
+
+pub(crate) enum Ending {
+    Signalled,
+    Done,
 }
 
 impl Session {
-    pub(crate) fn start(arguments: &CaptureArguments, has_command: bool) -> Result<Self> {
+    pub(crate) fn start(options: &Options, duration: Option<Duration>) -> Result<Self> {
         // First, so that even a Ctrl-C during start-up leaves a model.
         let signals = Signals::install().context("cannot handle signals")?;
-        let capture = Capture::start(&arguments.options(has_command))?;
-        Ok(Self { capture, signals, duration: arguments.duration })
+        let capture = Capture::start(options)?;
+        Ok(Self { capture, signals, duration, metrics: None })
     }
 
     pub(crate) fn timebase(&self) -> Timebase {
         self.capture.timebase()
+    }
+
+    pub(crate) fn register(&mut self, registry: &mut Registry) {
+        self.metrics = Some(Metrics::new(registry));
     }
 
     /// Feeds `sink` until the time is up, `child` ends or a signal arrives.
@@ -41,28 +53,33 @@ impl Session {
         self,
         mut child: Option<&mut Child>,
         mut sink: impl FnMut(&mut Batch),
-    ) -> Result<()> {
-        let Self { mut capture, mut signals, duration } = self;
+    ) -> Result<Ending> {
+        let Self { mut capture, mut signals, duration, mut metrics } = self;
         if child.is_none() {
             let limit =
                 duration.map(|duration| format!(" for {}", humantime::format_duration(duration)));
             tracing::info!("ready: recording{}; Ctrl-C stops and saves", limit.unwrap_or_default());
         }
         let mut status = Status::new(child.is_some());
-        loop {
+        let ending = loop {
             let left = duration.unwrap_or(Duration::MAX).saturating_sub(capture.elapsed());
-            if signals.take_stop()
-                || left.is_zero()
-                || child.as_deref_mut().is_some_and(Child::has_ended)
-            {
-                break;
+            if signals.take_stop() {
+                break Ending::Signalled;
+            }
+            if left.is_zero() || child.as_deref_mut().is_some_and(Child::has_ended) {
+                break Ending::Done;
             }
             capture.wait(left.min(IDLE_TICK), signals.as_fd())?;
-            capture.drain(|batch| sink(status.observe(batch)))?;
+            metrics.iter().for_each(|metrics| metrics.before_drain(&capture));
+            capture.drain(|batch| {
+                metrics.iter_mut().for_each(|metrics| metrics.observe(batch));
+                sink(status.observe(batch));
+            })?;
+            metrics.iter_mut().for_each(|metrics| metrics.after_drain(&capture));
             status.update(capture.elapsed());
-        }
+        };
         capture.finish(|batch| sink(status.observe(batch)))?;
         status.finish();
-        Ok(())
+        Ok(ending)
     }
 }

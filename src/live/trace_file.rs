@@ -15,7 +15,9 @@ use std::{
 
 use anyhow::{Context, Result};
 use iomold_analysis::units;
-use iomold_trace::{AtomicFile, Batch, BlockOp, Flags, Loss, OutputFormat, Timebase, TraceWriter};
+use iomold_trace::{
+    AtomicFile, Backlog, Batch, BlockOp, Flags, OutputFormat, Timebase, TraceWriter,
+};
 
 /// Requests that may wait for the writer. Beyond that they are counted in the trace as lost.
 const MAX_WAITING: usize = 1 << 17;
@@ -27,8 +29,7 @@ pub(crate) struct TraceFile {
     batches: Sender<Batch>,
     /// Requests sent and not yet written, and one more for each batch.
     waiting: Arc<AtomicUsize>,
-    /// What could not be sent yet. It holds no requests.
-    backlog: Batch,
+    backlog: Backlog,
     dropped: u64,
     thread: JoinHandle<io::Result<Vec<String>>>,
 }
@@ -50,7 +51,7 @@ impl TraceFile {
                 tracing::warn!("the trace ends here, and the model goes on: {error}")
             })
         });
-        Ok(Self { path, batches, waiting, backlog: Batch::default(), dropped: 0, thread })
+        Ok(Self { path, batches, waiting, backlog: Backlog::default(), dropped: 0, thread })
     }
 
     /// This never waits.
@@ -62,37 +63,7 @@ impl TraceFile {
             self.send_backlog();
             return self.send(batch.clone());
         }
-        let backlog = &mut self.backlog;
-        let dropped = batch.requests.chunk_by(|a, b| a.stream == b.stream).map(|run| Loss {
-            stream: run[0].stream,
-            time_ns: run[0].issued_ns,
-            requests: run.len() as u64,
-            details: 0,
-        });
-        let dropped = dropped.chain(batch.file_events.iter().map(|event| Loss {
-            stream: event.stream,
-            time_ns: event.issued_ns,
-            requests: 1,
-            details: 0,
-        }));
-        let late = batch.late_completions.iter().map(|late| Loss {
-            stream: late.stream,
-            time_ns: batch.until_ns,
-            requests: 0,
-            details: 1,
-        });
-        for loss in dropped.chain(late).chain(batch.losses.iter().copied()) {
-            match backlog.losses.iter_mut().find(|earlier| earlier.stream == loss.stream) {
-                Some(earlier) => {
-                    (earlier.requests, earlier.details) =
-                        (earlier.requests + loss.requests, earlier.details + loss.details)
-                }
-                None => backlog.losses.push(loss),
-            }
-        }
-        backlog.streams.extend_from_slice(&batch.streams);
-        backlog.skipped_probe_runs += batch.skipped_probe_runs;
-        backlog.until_ns = batch.until_ns;
+        self.backlog.absorb(batch);
         self.dropped += batch.events() as u64;
     }
 
@@ -116,8 +87,7 @@ impl TraceFile {
     }
 
     fn send_backlog(&mut self) {
-        if self.backlog.until_ns > 0 {
-            let backlog = std::mem::take(&mut self.backlog);
+        if let Some(backlog) = self.backlog.take() {
             self.send(backlog);
         }
     }

@@ -1,6 +1,7 @@
 //! The one event stream that every source produces, and the files that it is read from and written to.
 
 mod atomic_file;
+mod backlog;
 mod batch;
 mod block;
 mod file;
@@ -13,13 +14,17 @@ mod text;
 mod write;
 
 pub use atomic_file::AtomicFile;
+pub use backlog::Backlog;
 pub use batch::{
     Batch, Layer, Loss, MAX_HASHES, Stream, StreamId, Timebase, UNKNOWN_CONTENT, ZERO_CONTENT,
 };
 pub use block::{BlockOp, BlockRequest, Flags, LateCompletion, ProcessName, Submitter};
 pub use file::{FileDetails, FileEvent, FileFlags, FileId};
 pub use file_op::FileOp;
-pub use formats::{ColumnMap, Format, OpMap};
+pub use formats::{
+    ColumnMap, Format, OpMap,
+    iot::{MAX_PACKET_BYTES, Packer, Packet, Unpacker},
+};
 pub use hints::{Cause, Wait, Waits};
 pub use iomold_proto::{
     MAX_STREAMS,

@@ -5,6 +5,7 @@ mod debian;
 mod guest;
 mod probes;
 mod run;
+mod spark;
 mod toolchain;
 
 use std::{
@@ -39,6 +40,11 @@ enum Chore {
         #[arg(long)]
         check: bool,
     },
+    /// Run the example queries on Spark with two executors, and check that the answers agree
+    Spark {
+        /// A store's folder [default: a small example]
+        store: Option<PathBuf>,
+    },
     /// Measure speed, cost and memory
     Bench(bench::Arguments),
     /// The program that some benchmarks trace
@@ -56,6 +62,7 @@ fn main() -> Result<()> {
         Chore::TestVm { filter } => guest::run_tests(&shell, filter.as_deref()),
         Chore::BuildEbpf { check: false } => probes::rebuild(&shell),
         Chore::BuildEbpf { check: true } => probes::check(&shell),
+        Chore::Spark { store } => spark::compare(&shell, store.as_deref()),
         Chore::Bench(arguments) => bench::run(&shell, &arguments),
         Chore::Repeat { call, path } => bench::calls::repeat(call, &path),
     }

@@ -27,6 +27,16 @@ pub(crate) const TEST_TOOLS: &[(&str, &str)] = &[
     ("nfs-cp", "libnfs-utils"),
 ];
 
+/// DuckDB reads the Parquet files, and the rest make a gRPC client.
+#[expect(clippy::doc_markdown, reason = "it is a name")]
+pub(crate) const PYTHON_PACKAGES: &[&str] = &[
+    "duckdb>=1.1,<2",
+    "grpcio-tools>=1.60,<2",
+    "grpcio-health-checking>=1.60,<2",
+    "grpcio-reflection>=1.60,<2",
+    "zstandard>=0.22,<1",
+];
+
 pub(crate) fn is_root() -> bool {
     rustix::process::geteuid().is_root()
 }
@@ -60,7 +70,8 @@ pub(crate) fn agent(shell: &Shell, arguments: &[OsString]) -> Result<()> {
 pub(crate) fn tests(shell: &Shell) -> Result<()> {
     debian::provide(shell, TEST_TOOLS)?;
     provide_nfs_servers(shell)?;
-    provide_duckdb(shell)?;
+    provide_python(shell, "python", PYTHON_PACKAGES)?;
+    provide_fleet_tools(shell)?;
     let runner = "--config=target.'cfg(all())'.runner=['sudo', '--preserve-env=CI']";
     cmd!(shell, "cargo test --workspace --no-fail-fast")
         .args((!is_root()).then_some(runner))
@@ -79,11 +90,25 @@ pub(crate) fn provide_nfs_servers(shell: &Shell) -> Result<()> {
     Ok(())
 }
 
-/// Into a folder of the build's, where the tests look for it.
-fn provide_duckdb(shell: &Shell) -> Result<()> {
-    if !shell.path_exists("target/python/duckdb") {
+/// Into a folder under `target`, where the tests look for them. Returns that.
+pub(crate) fn provide_python(shell: &Shell, folder: &str, packages: &[&str]) -> Result<PathBuf> {
+    let folder = shell.create_dir("target")?.join(folder);
+    let (list, wanted) = (folder.join("packages"), packages.join("\n"));
+    if shell.read_file(&list).ok().as_ref() != Some(&wanted) {
         debian::provide(shell, &[("python3", "python3"), ("pip3", "python3-pip")])?;
-        cmd!(shell, "python3 -m pip install --quiet --target target/python duckdb>=1.1,<2")
+        shell.remove_path(&folder)?;
+        cmd!(shell, "python3 -m pip install --quiet --target {folder} {packages...}").run()?;
+        shell.write_file(list, wanted)?;
+    }
+    Ok(folder)
+}
+
+fn provide_fleet_tools(shell: &Shell) -> Result<()> {
+    debian::provide(shell, &[("openssl", "openssl"), ("faketime", "faketime")])?;
+    if !shell.path_exists("target/tools/bin/s3s-fs") {
+        // Later releases need a newer compiler than `rust-version`.
+        cmd!(shell, "cargo install --quiet --debug --locked s3s-fs@0.14.1 --features binary --root target/tools")
+            .env("CARGO_PROFILE_DEV_DEBUG", "false")
             .run()?;
     }
     Ok(())

@@ -82,6 +82,15 @@ impl Jump {
     /// Every class.
     pub const ALL: [Self; 3] = [Self::Sequential, Self::Near, Self::Far];
 
+    /// The distances that it holds.
+    pub const fn bytes(self) -> std::ops::RangeInclusive<u64> {
+        match self {
+            Self::Sequential => 0..=0,
+            Self::Near => 1..=NEAR_BYTES,
+            Self::Far => NEAR_BYTES + 1..=u64::MAX,
+        }
+    }
+
     pub(crate) fn of(distance: u64) -> Self {
         match distance {
             0 => Self::Sequential,

@@ -3,6 +3,7 @@
 mod depth;
 mod error;
 mod input;
+pub(crate) mod limits;
 mod pieces;
 mod sink;
 mod sorter;
@@ -20,8 +21,9 @@ pub use self::{
 pub(crate) use self::{
     error::{Place, quoted},
     input::{cpu_files, folder_of},
+    limits::MAX_VALUE,
     pieces::Pieces,
-    sink::{MAX_VALUE, Reader, Record, Sink},
+    sink::{Reader, Record, Sink},
     sorter::{Sorter, Timed},
 };
 use crate::{
@@ -233,7 +235,7 @@ impl Trace {
         let (name, layer) = (&source.sink.names[local.index()], source.sink.layers[local.index()]);
         let id = match self.stream_ids.get(name) {
             Some(&(id, known)) if known == layer => id,
-            Some(_) => return Err(source.sink.error(Place::Whole, sink::two_layers(name))),
+            Some(_) => return Err(source.sink.error(Place::Whole, limits::two_layers(name))),
             None if self.stream_ids.len() == MAX_STREAMS => {
                 return Err(source.sink.error(Place::Whole, sink::too_many_streams()));
             }

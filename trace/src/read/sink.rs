@@ -4,16 +4,15 @@ use std::fmt::Display;
 
 use foldhash::HashMap;
 
-use super::{Place, ReadError, ReadOptions, Sorter, Timed, quoted};
+use super::{
+    Place, ReadError, ReadOptions, Sorter, Timed,
+    limits::{check_file_event, check_name, check_request, two_layers},
+};
 use crate::{
-    Batch, BlockOp, BlockRequest, FileDetails, FileEvent, Layer, Loss, MAX_HASHES, MAX_STREAMS,
-    Setting, Stream, StreamId,
+    Batch, BlockOp, BlockRequest, FileDetails, FileEvent, Layer, Loss, MAX_STREAMS, Setting,
+    Stream, StreamId,
 };
 
-const MAX_NAME_BYTES: usize = 256;
-const MAX_PATH_BYTES: usize = 65_536;
-/// Times and offsets fit a signed 64-bit number, as other programs need them to.
-pub(crate) const MAX_VALUE: u64 = i64::MAX as u64;
 const BAD_RECORDS_SHOWN: u64 = 5;
 const OTHER_STREAMS_SHOWN: usize = 8;
 
@@ -157,17 +156,7 @@ impl Sink {
 
     #[inline]
     pub(crate) fn push(&mut self, request: BlockRequest, hashes: &[u64]) -> Result<(), String> {
-        let waited_ns = request.wait.map(|wait| wait.think_ns.max(wait.earlier_ns.get()));
-        if [Some(request.issued_ns), request.latency_ns, request.queue_ns, waited_ns]
-            .into_iter()
-            .max()
-            > Some(Some(MAX_VALUE))
-        {
-            return Err("a time is beyond 292 years; is its unit right?".to_owned());
-        }
-        if request.offset > MAX_VALUE - u64::from(request.size) {
-            return Err("the request ends beyond 8 EiB".to_owned());
-        }
+        check_request(&request, hashes)?;
         self.hold(Record { request, hashes: hashes.into(), file_event: None })
     }
 
@@ -176,15 +165,7 @@ impl Sink {
         event: &FileEvent,
         details: FileDetails<'_>,
     ) -> Result<(), String> {
-        let waited_ns = event.wait.map(|wait| wait.think_ns.max(wait.earlier_ns.get()));
-        if [Some(event.issued_ns), event.latency_ns, waited_ns].into_iter().max()
-            > Some(Some(MAX_VALUE))
-        {
-            return Err("a time is beyond 292 years; is its unit right?".to_owned());
-        }
-        if details.path.len().max(details.other_path.len()) > MAX_PATH_BYTES {
-            return Err(format!("a path is over {MAX_PATH_BYTES} bytes"));
-        }
+        check_file_event(event, details)?;
         let request = BlockRequest::new(event.stream, event.issued_ns, BlockOp::Other, 0, 0);
         let file_event = Some(Box::new((*event, [details.path.into(), details.other_path.into()])));
         self.hold(Record { request, hashes: details.hashes.into(), file_event })
@@ -192,9 +173,6 @@ impl Sink {
 
     #[inline]
     fn hold(&mut self, record: Record) -> Result<(), String> {
-        if record.hashes.len() > MAX_HASHES {
-            return Err(format!("the request has more than {MAX_HASHES} hashes"));
-        }
         let stream = record.request.stream.index();
         if (self.layers[stream] == Layer::Block) != record.file_event.is_none() {
             return Err(two_layers(&self.names[stream]));
@@ -258,9 +236,7 @@ impl Sink {
             Ok(name) => name.to_owned(),
             Err(_) => key.escape_ascii().to_string(),
         };
-        if name.len() > MAX_NAME_BYTES {
-            return Err(format!("the stream name {} is over {MAX_NAME_BYTES} bytes", quoted(key)));
-        }
+        check_name(&name)?;
         let id = if self.options.streams.is_empty()
             || self.options.streams.iter().any(|wanted| selects(wanted, &name))
         {
@@ -280,10 +256,6 @@ impl Sink {
         }
         Ok(id)
     }
-}
-
-pub(super) fn two_layers(name: &str) -> String {
-    format!("the stream {name:?} is at two layers")
 }
 
 pub(super) fn too_many_streams() -> String {

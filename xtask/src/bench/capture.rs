@@ -66,9 +66,9 @@ pub(super) fn endurance(shell: &Shell, iomold: &Path, seconds: u32) -> Result<()
         (record.cpu_ns()? - before) / IDLE.as_nanos() as f64 * 100.0
     );
 
-    let reads_before = rig.kernel_reads()?;
+    let before = rig.kernel_requests()?;
     let load = rig.fio(seconds, &Rig::BATCHED)?;
-    let issued = rig.kernel_reads()? - reads_before;
+    let issued = rig.kernel_requests()? - before;
     let peak_kib =
         record.process()?.status()?.vmhwm.context("the kernel does not report peak memory")?;
     let (requests, lost) = rig.finish(record)?;
@@ -79,6 +79,56 @@ pub(super) fn endurance(shell: &Shell, iomold: &Path, seconds: u32) -> Result<()
         fs::metadata(rig.model())?.len(),
         peak_kib as f64 * 1024.0 / MIB,
     );
+    Ok(())
+}
+
+/// Counts every byte that crosses loopback in a network namespace of the two daemons' own, so TCP,
+/// HTTP/2 and the acknowledgements are included.
+pub(super) fn wire(shell: &Shell, iomold: &Path) -> Result<()> {
+    const URL: &str = "http://127.0.0.1:7465";
+    let rig = Rig::new(shell, iomold)?;
+    let loads: [(&str, &[&str]); 4] = [
+        ("4 KiB random reads, 32 deep", &[]),
+        ("random reads and writes, one at a time", &["--rw=randrw", "--iodepth=1"]),
+        ("4 to 64 KiB at 4,000 IOPS", &["--rw=randrw", "--bsrange=4k-64k", "--rate_iops=2000"]),
+        ("4 KiB random reads at 100 IOPS", &["--rate_iops=100"]),
+    ];
+    for (name, options) in loads {
+        let mut collector = Command::new("unshare");
+        collector.args([
+            "--net",
+            "sh",
+            "-c",
+            r#"ip link set lo up && exec "$0" collector --store "$1""#,
+        ]);
+        let collector =
+            rig.start(collector.arg(iomold).arg(rig.folder.path().join("store")), "ready")?;
+        let mut agent = Command::new("nsenter");
+        agent.arg("--net").arg(format!("--target={}", collector.0.id())).arg(iomold);
+        let agent =
+            rig.start(agent.args(["agent", "--collector", URL, "--device", &rig.device]), "ready")?;
+        let sent = || {
+            Ok::<_, anyhow::Error>(
+                collector
+                    .process()?
+                    .dev_status()?
+                    .values()
+                    .map(|link| link.sent_bytes)
+                    .sum::<u64>(),
+            )
+        };
+        let before = (sent()?, rig.kernel_requests()?, agent.cpu_ns()?);
+        rig.fio(10, options)?;
+        // The last batch waits for up to a second.
+        std::thread::sleep(Duration::from_millis(1500));
+        let requests = (rig.kernel_requests()? - before.1) as f64;
+        println!(
+            "{name}: {:.1} bytes a request, at {:.0} IOPS; the agent's capture thread spent {:.0} ns on each",
+            (sent()? - before.0) as f64 / requests,
+            requests / 10.0,
+            (agent.cpu_ns()? - before.2) / requests,
+        );
+    }
     Ok(())
 }
 
@@ -125,10 +175,11 @@ impl<'a> Rig<'a> {
         Ok(Load { iops: figure("iops")?, requests: figure("total_ios")? })
     }
 
-    fn kernel_reads(&self) -> Result<u64> {
+    fn kernel_requests(&self) -> Result<u64> {
         let stat =
             fs::read_to_string(format!("{}/stat", self.device.replace("/dev/", "/sys/block/")))?;
-        Ok(stat.split_whitespace().next().unwrap_or_default().parse()?)
+        let field = |index| stat.split_whitespace().nth(index).unwrap_or_default().parse::<u64>();
+        Ok(field(0)? + field(4)?)
     }
 
     fn record(&self) -> Result<Tracer> {

@@ -61,16 +61,23 @@ enum Benchmark {
     SynthSpeed,
     /// How close synthetic traces come to their originals, and what sampling costs
     Fidelity,
+    /// A collector's speed and memory, under simulated agents
+    Collector,
+    /// The bytes that an agent sends for each block request
+    Wire,
 }
 
 pub(crate) fn run(shell: &Shell, arguments: &Arguments) -> Result<()> {
     let all = <Benchmark as clap::ValueEnum>::value_variants();
     let chosen = if arguments.benchmarks.is_empty() { all } else { &arguments.benchmarks };
-    // This one needs cargo and not root, so it is not for the run under sudo, which has `--iomold`.
+    // These need cargo and not root, so they are not for the run under sudo, which has `--iomold`.
     if chosen.contains(&Benchmark::Fidelity) && arguments.iomold.is_none() {
         cmd!(shell, "cargo bench --package iomold-model --bench fidelity --bench files").run()?;
     }
-    if chosen == [Benchmark::Fidelity] {
+    if chosen.contains(&Benchmark::Collector) && arguments.iomold.is_none() {
+        cmd!(shell, "cargo bench --package iomold --bench collector").run()?;
+    }
+    if chosen.iter().all(|one| matches!(one, Benchmark::Fidelity | Benchmark::Collector)) {
         return Ok(());
     }
     let iomold = match &arguments.iomold {
@@ -97,7 +104,8 @@ pub(crate) fn run(shell: &Shell, arguments: &Arguments) -> Result<()> {
             Benchmark::ImportMemory => imports::memory(shell, &iomold)?,
             Benchmark::PcapSpeed => pcap::speed(shell, &iomold)?,
             Benchmark::SynthSpeed => imports::synth_speed(shell, &iomold)?,
-            Benchmark::Fidelity => {}
+            Benchmark::Wire => capture::wire(shell, &iomold)?,
+            Benchmark::Fidelity | Benchmark::Collector => {}
         }
     }
     Ok(())

@@ -1,14 +1,13 @@
-//! Between batches and their columnar messages.
+//! From batches to their columnar messages.
 
 use std::num::NonZero;
 
 use foldhash::HashMap;
 use iomold_proto::v1 as proto;
 
-use super::file_columns::{self, FileColumns};
+use super::file_columns::FileColumns;
 use crate::{
-    Batch, BlockOp, BlockRequest, Cause, FileDetails, FileEvent, Flags, LateCompletion, Layer,
-    Loss, MAX_HASHES, MAX_STREAMS, ProcessName, Stream, StreamId, Submitter, Wait, read::Sink,
+    Batch, BlockRequest, Cause, FileDetails, FileEvent, Loss, MAX_HASHES, Stream, Submitter,
 };
 
 const BLOCK_REQUESTS: usize = 1 << 14;
@@ -22,7 +21,8 @@ pub(super) struct Columns {
     requests: proto::BlockRequests,
     file_events: FileColumns,
     submitters: HashMap<Submitter, u32>,
-    previous_ns: u64,
+    /// Each row's time of issue.
+    times: Vec<u64>,
     previous_end: u64,
 }
 
@@ -36,15 +36,38 @@ impl Columns {
         }));
     }
 
+    /// Adds all of a batch but its streams, and hands each block that fills up to `emit`.
+    pub(super) fn add_events<E>(
+        &mut self,
+        batch: &Batch,
+        mut emit: impl FnMut(proto::Batch) -> Result<(), E>,
+    ) -> Result<(), E> {
+        // In order of time across the layers, so that a block's end holds for both.
+        let (mut requests, mut events) =
+            (batch.requests.iter().peekable(), batch.file_events.iter().peekable());
+        loop {
+            let next_event_ns = events.peek().map_or(u64::MAX, |event| event.issued_ns);
+            if let Some(request) = requests.next_if(|request| request.issued_ns <= next_event_ns) {
+                self.add_request(request, batch.hashes_of(request));
+            } else if let Some(event) = events.next() {
+                self.add_file_event(event, batch.details_of(event));
+            } else {
+                break;
+            }
+            if self.is_full() {
+                emit(self.take())?;
+            }
+        }
+        self.add_rest(batch);
+        if self.is_full() { emit(self.take()) } else { Ok(()) }
+    }
+
     #[inline]
-    pub(super) fn add_request(&mut self, request: &BlockRequest, hashes: &[u64]) {
+    fn add_request(&mut self, request: &BlockRequest, hashes: &[u64]) {
         let columns = &mut self.requests;
         let end = request.offset.wrapping_add(request.size.into());
-        columns.time_steps.push(
-            request
-                .issued_ns
-                .wrapping_sub(std::mem::replace(&mut self.previous_ns, request.issued_ns)),
-        );
+        let previous_ns = self.times.last().copied().unwrap_or(0);
+        columns.time_steps.push(request.issued_ns.wrapping_sub(previous_ns));
         columns.offset_steps.push(
             request
                 .offset
@@ -59,8 +82,21 @@ impl Columns {
         columns.latency_ns.push(request.latency_ns.map_or(0, |ns| ns.saturating_add(1)));
         columns.errors.push(request.error.map_or(0, NonZero::get).into());
         columns.in_flight.push(request.in_flight.map_or(0, NonZero::get));
-        columns.waits_for_ns.push(request.wait.map_or(0, |wait| wait.earlier_ns.get()));
-        columns.think_ns.push(request.wait.map_or(0, |wait| wait.think_ns));
+        let (rows_back, earlier_ns, think_ns) = request.wait.map_or((0, 0, 0), |wait| {
+            let earlier_ns = wait.earlier_ns.get();
+            match row_at(&self.times, request.issued_ns.wrapping_sub(earlier_ns)) {
+                Some(row) => {
+                    let latency_ns = columns.latency_ns[row].checked_sub(1);
+                    let implied_ns = implied_think_ns(earlier_ns, latency_ns, request.queue_ns);
+                    (self.times.len() - row, 0, wait.think_ns ^ implied_ns)
+                }
+                None => (0, earlier_ns, wait.think_ns),
+            }
+        });
+        self.times.push(request.issued_ns);
+        columns.waits_for_rows.push(rows_back as u32);
+        columns.waits_for_ns.push(earlier_ns);
+        columns.think_ns.push(think_ns);
         columns.causes.push(request.cause.map_or(0, Cause::code).into());
         columns.hash_counts.push(hashes.len() as u32);
         columns.hashes.extend_from_slice(hashes);
@@ -85,13 +121,13 @@ impl Columns {
         self.block.until_ns = request.issued_ns;
     }
 
-    pub(super) fn add_file_event(&mut self, event: &FileEvent, details: FileDetails<'_>) {
+    fn add_file_event(&mut self, event: &FileEvent, details: FileDetails<'_>) {
         self.file_events.add(event, details);
         self.block.until_ns = event.issued_ns;
     }
 
     /// All of a batch but its streams and requests.
-    pub(super) fn add_rest(&mut self, batch: &Batch) {
+    fn add_rest(&mut self, batch: &Batch) {
         let block = &mut self.block;
         block.late_completions.extend(batch.late_completions.iter().map(|late| {
             proto::LateCompletion {
@@ -117,7 +153,7 @@ impl Columns {
     }
 
     #[inline]
-    pub(super) fn is_full(&self) -> bool {
+    fn is_full(&self) -> bool {
         let parts =
             self.block.streams.len() + self.block.late_completions.len() + self.block.losses.len();
         self.requests.time_steps.len() + self.file_events.weight() + parts >= BLOCK_REQUESTS
@@ -148,6 +184,7 @@ impl Columns {
             &mut c.submitters,
             &mut c.hash_counts,
             &mut c.causes,
+            &mut c.waits_for_rows,
         ] {
             drop_if_zero(column);
         }
@@ -162,146 +199,19 @@ impl Columns {
     }
 }
 
-/// The reader's id for each stream that the file has declared, unless it is not selected.
-#[derive(Default)]
-pub(super) struct Streams(HashMap<u32, Option<StreamId>>);
-
-impl Streams {
-    #[inline]
-    pub(super) fn get(&self, id: u32) -> Result<Option<StreamId>, String> {
-        self.0.get(&id).copied().ok_or_else(|| format!("stream {id} was never declared"))
-    }
+/// The row that was issued at `time_ns`. It is nearly always one of the last few.
+#[inline]
+fn row_at(times: &[u64], time_ns: u64) -> Option<usize> {
+    let recent = times.len().saturating_sub(64);
+    let first = if *times.get(recent)? <= time_ns { recent } else { 0 };
+    times[first..].binary_search(&time_ns).ok().map(|row| first + row)
 }
 
-pub(super) fn decode(
-    block: proto::Batch,
-    streams: &mut Streams,
-    sink: &mut Sink,
-) -> Result<(), String> {
-    if let Some(proto::Timebase { origin_unix_ns, start_ns }) = block.timebase {
-        (sink.clock.origin_unix_ns, sink.clock.span_ns) =
-            (origin_unix_ns, Some((start_ns, start_ns)));
-    }
-    // These wait for the requests around them, so a file of nothing else could fill the memory.
-    let waiting = &sink.extras;
-    if waiting.streams.len() + block.streams.len() > 8 * MAX_STREAMS
-        || waiting.late_completions.len() + waiting.losses.len() > 1 << 20
-    {
-        return Err("there are too many other events between its requests".to_owned());
-    }
-    for stream in block.streams {
-        if stream.id as usize >= MAX_STREAMS {
-            return Err(format!("a stream's number is {MAX_STREAMS} or more"));
-        }
-        let layer = Layer::ALL.get(stream.layer as usize).copied();
-        let layer = layer.ok_or("a layer is unknown; upgrade iomold")?;
-        let id = sink.declare(&stream.name, stream.setting.unwrap_or_default(), layer)?;
-        streams.0.insert(stream.id, id);
-    }
-    block.file_events.map_or(Ok(()), |events| file_columns::decode(&events, streams, sink))?;
-    block.requests.map_or(Ok(()), |columns| decode_requests(&columns, streams, sink))?;
-
-    for late in block.late_completions {
-        let (issued_ns, op, latency_ns, error) =
-            (late.issued_ns, op(late.op)?, late.latency_ns, errno(late.error)?);
-        let stream = streams.get(late.stream)?;
-        sink.extras.late_completions.extend(stream.map(|stream| LateCompletion {
-            stream,
-            issued_ns,
-            op,
-            latency_ns,
-            error,
-        }));
-    }
-    for proto::Loss { stream, time_ns, requests, details } in block.losses {
-        sink.extras.losses.extend(streams.get(stream)?.map(|stream| Loss {
-            stream,
-            time_ns,
-            requests,
-            details,
-        }));
-    }
-    sink.extras.skipped_probe_runs =
-        sink.extras.skipped_probe_runs.saturating_add(block.skipped_probe_runs);
-    sink.extras.skipped_records = sink.extras.skipped_records.saturating_add(block.skipped_records);
-    if let Some((_, end_ns)) = &mut sink.clock.span_ns {
-        *end_ns = block.until_ns.max(*end_ns);
-    }
-    Ok(())
-}
-
-fn decode_requests(
-    c: &proto::BlockRequests,
-    streams: &Streams,
-    sink: &mut Sink,
-) -> Result<(), String> {
-    fn at<T: Copy + Default>(column: &[T], row: usize) -> T {
-        column.get(row).copied().unwrap_or_default()
-    }
-
-    let rows = c.time_steps.len();
-    let narrow =
-        [&c.streams, &c.flags, &c.sizes, &c.errors, &c.in_flight, &c.submitters, &c.hash_counts]
-            .map(Vec::len);
-    let mut lengths = narrow.into_iter().chain([
-        c.ops.len(),
-        c.offset_steps.len(),
-        c.queue_ns.len(),
-        c.latency_ns.len(),
-        c.waits_for_ns.len(),
-        c.think_ns.len(),
-        c.causes.len(),
-    ]);
-    if rows > MAX_BLOCK_REQUESTS
-        || c.offset_shift > 63
-        || !lengths.all(|length| length == 0 || length == rows)
-    {
-        return Err("its columns are too long or differ in length".to_owned());
-    }
-    let known = c.submitter_table.iter().map(|submitter| Submitter {
-        name: ProcessName::new(&submitter.name),
-        pid: NonZero::new(submitter.pid),
-        tid: NonZero::new(submitter.tid),
-        cgroup: NonZero::new(submitter.cgroup),
-    });
-    let submitters: Vec<Submitter> = [Submitter::default()].into_iter().chain(known).collect();
-
-    let (mut time_ns, mut end, mut hashes) = (0_u64, 0_u64, c.hashes.as_slice());
-    for row in 0..rows {
-        time_ns = time_ns.wrapping_add(c.time_steps[row]);
-        let (offset, size) = (
-            end.wrapping_add_signed(at(&c.offset_steps, row) << c.offset_shift),
-            at(&c.sizes, row),
-        );
-        end = offset.wrapping_add(size.into());
-        let content =
-            hashes.split_off(..at(&c.hash_counts, row) as usize).ok_or("hashes are missing")?;
-        let Some(stream) = streams.get(at(&c.streams, row))? else { continue };
-
-        let mut request = BlockRequest::new(stream, time_ns, op(at(&c.ops, row))?, offset, size);
-        request.flags = u8::try_from(at(&c.flags, row))
-            .ok()
-            .and_then(Flags::from_bits)
-            .ok_or("a flag is unknown")?;
-        request.queue_ns = at(&c.queue_ns, row).checked_sub(1);
-        request.latency_ns = at(&c.latency_ns, row).checked_sub(1);
-        request.error = errno(at(&c.errors, row))?;
-        request.in_flight = NonZero::new(at(&c.in_flight, row));
-        request.wait = Wait::new(Some(at(&c.waits_for_ns, row)), Some(at(&c.think_ns, row)));
-        // A cause that a later iomold knows is unknown to this one.
-        request.cause =
-            Some(at(&c.causes, row)).filter(|code| *code > 0).and_then(Cause::from_code);
-        request.submitter =
-            *submitters.get(at(&c.submitters, row) as usize).ok_or("a submitter is missing")?;
-        sink.push(request, content)?;
-    }
-    Ok(())
-}
-
-fn op(number: i32) -> Result<BlockOp, &'static str> {
-    BlockOp::ALL.into_iter().find(|op| *op as i32 == number).ok_or("an operation is unknown")
-}
-
-pub(super) fn errno(number: u32) -> Result<Option<NonZero<u16>>, &'static str> {
-    u16::try_from(number).map(NonZero::new).or(Err("an error number is too large"))
+#[inline]
+pub(super) fn implied_think_ns(
+    earlier_ns: u64,
+    latency_ns: Option<u64>,
+    queue_ns: Option<u64>,
+) -> u64 {
+    earlier_ns.saturating_sub(latency_ns.unwrap_or(0)).saturating_sub(queue_ns.unwrap_or(0))
 }

@@ -4,10 +4,11 @@ use std::num::NonZero;
 
 use iomold_proto::v1 as proto;
 
-use super::columns::{MAX_BLOCK_REQUESTS, Streams, errno};
-use crate::{
-    FileDetails, FileEvent, FileFlags, FileId, FileOp, ProcessName, Submitter, Wait, read::Sink,
+use super::{
+    columns::MAX_BLOCK_REQUESTS,
+    decode::{Destination, Streams, errno},
 };
+use crate::{FileDetails, FileEvent, FileFlags, FileId, FileOp, ProcessName, Submitter, Wait};
 
 const COLUMNS: usize = 25;
 
@@ -84,7 +85,7 @@ impl FileColumns {
 pub(super) fn decode(
     events: &proto::FileEvents,
     streams: &Streams,
-    sink: &mut Sink,
+    sink: &mut impl Destination,
 ) -> Result<(), String> {
     let rows = events.rows as usize;
     if rows > MAX_BLOCK_REQUESTS

@@ -1,16 +1,22 @@
 //! The native trace, `.iot`: a header, then batches in checksummed zstd blocks.
 
 mod columns;
+mod decode;
 mod file_columns;
+mod packet;
 
 use std::io::{self, Write};
 
 use iomold_proto::v1 as proto;
 use prost::Message;
 
-use self::columns::{Columns, Streams};
+pub use self::packet::{MAX_PACKET_BYTES, Packer, Packet, Unpacker};
+use self::{
+    columns::Columns,
+    decode::{Destination, Streams},
+};
 use crate::{
-    Batch, Timebase,
+    Batch, BlockRequest, FileDetails, FileEvent, Layer, MAX_STREAMS, Setting, StreamId, Timebase,
     read::{Input, Pieces, Place, ReadError, Reader, Sink},
     write::Encoder,
 };
@@ -28,37 +34,46 @@ pub(super) fn fits(head: &[u8]) -> bool {
 }
 
 pub(crate) struct IotEncoder<W> {
-    out: W,
+    blocks: BlockWriter<W>,
     columns: Columns,
+}
+
+struct BlockWriter<W> {
+    out: W,
     compressor: zstd::bulk::Compressor<'static>,
 }
 
 impl<W: Write> IotEncoder<W> {
-    pub(crate) fn new(mut out: W, timebase: Timebase) -> io::Result<Self> {
+    pub(crate) fn new(out: W, timebase: Timebase) -> io::Result<Self> {
+        Ok(Self { blocks: BlockWriter::new(out, timebase)?, columns: Columns::default() })
+    }
+}
+
+impl<W: Write> BlockWriter<W> {
+    fn new(mut out: W, timebase: Timebase) -> io::Result<Self> {
         out.write_all(&MAGIC)?;
         out.write_all(&VERSION.to_le_bytes())?;
-        let compressor = zstd::bulk::Compressor::new(ZSTD_LEVEL)?;
-        let mut encoder = Self { out, columns: Columns::default(), compressor };
+        let mut writer = Self { out, compressor: zstd::bulk::Compressor::new(ZSTD_LEVEL)? };
         let Timebase { origin_unix_ns, start_ns } = timebase;
         let timebase = Some(proto::Timebase { origin_unix_ns, start_ns });
-        encoder.write_block(&proto::Batch {
-            timebase,
-            until_ns: start_ns,
-            ..proto::Batch::default()
-        })?;
-        Ok(encoder)
+        writer.write(&proto::Batch { timebase, until_ns: start_ns, ..proto::Batch::default() })?;
+        Ok(writer)
     }
 
-    fn write_block(&mut self, batch: &proto::Batch) -> io::Result<()> {
+    fn write(&mut self, batch: &proto::Batch) -> io::Result<()> {
         let payload = batch.encode_to_vec();
         if payload.len() > MAX_BLOCK_BYTES {
             return Err(io::Error::other("a block would be over 32 MiB"));
         }
         let stored = self.compressor.compress(&payload)?;
-        let words = [stored.len() as u32, payload.len() as u32, crc32fast::hash(&stored)]
+        self.write_stored(&stored, payload.len())
+    }
+
+    fn write_stored(&mut self, stored: &[u8], decoded_bytes: usize) -> io::Result<()> {
+        let words = [stored.len() as u32, decoded_bytes as u32, crc32fast::hash(stored)]
             .map(u32::to_le_bytes);
         let checksum = crc32fast::hash(words.as_flattened()).to_le_bytes();
-        self.out.write_all(&[words.as_flattened(), &checksum, &stored].concat())?;
+        self.out.write_all(&[words.as_flattened(), &checksum, stored].concat())?;
         self.out.flush()
     }
 }
@@ -66,35 +81,16 @@ impl<W: Write> IotEncoder<W> {
 impl<W: Write + Send> Encoder<W> for IotEncoder<W> {
     fn write(&mut self, batch: &Batch) -> io::Result<()> {
         self.columns.add_streams(&batch.streams);
-        // In order of time across the layers, so that a block's end holds for both.
-        let (mut requests, mut events) =
-            (batch.requests.iter().peekable(), batch.file_events.iter().peekable());
-        loop {
-            let next_event_ns = events.peek().map_or(u64::MAX, |event| event.issued_ns);
-            if let Some(request) = requests.next_if(|request| request.issued_ns <= next_event_ns) {
-                self.columns.add_request(request, batch.hashes_of(request));
-            } else if let Some(event) = events.next() {
-                self.columns.add_file_event(event, batch.details_of(event));
-            } else {
-                break;
-            }
-            if self.columns.is_full() {
-                self.flush()?;
-            }
-        }
-        self.columns.add_rest(batch);
-        if self.columns.is_full() { self.flush() } else { Ok(()) }
+        self.columns.add_events(batch, |block| self.blocks.write(&block))
     }
 
     fn flush(&mut self) -> io::Result<()> {
-        let block = self.columns.take();
-        self.write_block(&block)
+        self.blocks.write(&self.columns.take())
     }
 
     fn finish(mut self: Box<Self>, _: &mut Vec<String>) -> io::Result<W> {
-        let block = proto::Batch { is_last: true, ..self.columns.take() };
-        self.write_block(&block)?;
-        Ok(self.out)
+        self.blocks.write(&proto::Batch { is_last: true, ..self.columns.take() })?;
+        Ok(self.blocks.out)
     }
 }
 
@@ -124,6 +120,26 @@ impl IotReader {
         Ok(Self { pieces, streams: Streams::default() })
     }
 
+    fn accept(&mut self, block: proto::Batch, sink: &mut Sink) -> Result<(), String> {
+        if let Some(proto::Timebase { origin_unix_ns, start_ns }) = block.timebase {
+            (sink.clock.origin_unix_ns, sink.clock.span_ns) =
+                (origin_unix_ns, Some((start_ns, start_ns)));
+        }
+        // These wait for the requests around them, so a file of nothing else could fill the memory.
+        let waiting = &sink.extras;
+        if waiting.streams.len() + block.streams.len() > 8 * MAX_STREAMS
+            || waiting.late_completions.len() + waiting.losses.len() > 1 << 20
+        {
+            return Err("there are too many other events between its requests".to_owned());
+        }
+        let until_ns = block.until_ns;
+        decode::decode(block, &mut self.streams, sink)?;
+        if let Some((_, end_ns)) = &mut sink.clock.span_ns {
+            *end_ns = until_ns.max(*end_ns);
+        }
+        Ok(())
+    }
+
     /// The next block's stored bytes, their checksum and their decoded length, unless it is cut off.
     fn next_block(&mut self) -> io::Result<Option<(&[u8], u32, usize)>> {
         let Some(header) =
@@ -145,6 +161,30 @@ impl IotReader {
         let is_whole = self.pieces.peek(length)?.len() >= length;
         Ok(is_whole
             .then(|| (&self.pieces.take(length)[BLOCK_HEADER_BYTES..], checksum, decoded as usize)))
+    }
+}
+
+impl Destination for Sink {
+    fn declare(
+        &mut self,
+        name: &str,
+        setting: Setting,
+        layer: Layer,
+    ) -> Result<Option<StreamId>, String> {
+        Sink::declare(self, name, setting, layer)
+    }
+
+    #[inline]
+    fn push(&mut self, request: BlockRequest, hashes: &[u64]) -> Result<(), String> {
+        Sink::push(self, request, hashes)
+    }
+
+    fn push_file(&mut self, event: &FileEvent, details: FileDetails<'_>) -> Result<(), String> {
+        Sink::push_file(self, event, details)
+    }
+
+    fn extras(&mut self) -> &mut Batch {
+        &mut self.extras
     }
 }
 
@@ -171,7 +211,7 @@ impl Reader for IotReader {
             iomold_proto::decode_batch(&payload).map_err(|error| error.to_string())
         })();
         let is_last = block.as_ref().is_ok_and(|block| block.is_last);
-        let decoded = block.and_then(|block| columns::decode(block, &mut self.streams, sink));
+        let decoded = block.and_then(|block| self.accept(block, sink));
         decoded.or_else(|cause| sink.bad(place, format!("this block is corrupt: {cause}")))?;
 
         if is_last && self.pieces.peek(1).map_or(true, |rest| !rest.is_empty()) {
