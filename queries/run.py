@@ -1,6 +1,7 @@
 """Runs SQL files over the tables of an iomold store, and prints the rows as JSON."""
 
 import argparse
+import atexit
 import json
 from collections.abc import Callable
 from pathlib import Path
@@ -30,6 +31,7 @@ def spark_engine(store: str, master: str) -> Engine:
     from pyspark.sql import SparkSession
 
     spark = SparkSession.builder.master(master).appName("iomold").getOrCreate()
+    atexit.register(spark.stop)
     for table in TABLES:
         # The filter leaves out files that are still being written.
         reader = spark.read.options(pathGlobFilter="*.parquet", mergeSchema=True)

@@ -15,3 +15,5 @@ pub use export::{Export, ExportedFile, Tool};
 pub use live::LiveTable;
 pub use projection::{Condition, Projection, Query, QueryError};
 pub use summary::Summary;
+#[doc(hidden)]
+pub use table::table;

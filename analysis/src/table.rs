@@ -4,7 +4,7 @@ use std::fmt::{self, Formatter};
 
 /// Starts with a blank line, or prints nothing if there are no rows. The first `labels` columns
 /// are flush left and the rest flush right.
-pub(crate) fn table<Row: AsRef<[String]>>(
+pub fn table<Row: AsRef<[String]>>(
     out: &mut Formatter<'_>,
     header: &[&str],
     labels: usize,

@@ -30,7 +30,7 @@ pub fn duration(nanoseconds: u64) -> String {
 }
 
 /// A time since the start, as `26:03:10`.
-pub(crate) fn elapsed(nanoseconds: u64) -> String {
+pub fn elapsed(nanoseconds: u64) -> String {
     let seconds = nanoseconds / 1_000_000_000;
     format!("{}:{:02}:{:02}", seconds / 3600, seconds / 60 % 60, seconds % 60)
 }

@@ -8,8 +8,10 @@ mod doctor;
 mod export;
 mod merge;
 mod model;
+mod pick;
 mod pull;
 mod record;
+mod replay;
 mod scale;
 mod show;
 mod synth;
@@ -45,6 +47,10 @@ pub(crate) enum Command {
     Merge(merge::Merge),
     /// Write a model as jobs for fio, Filebench or IOzone
     Export(export::Export),
+    /// Run a model, a trace or a plan on a device, file, folder or NFS export
+    Replay(Box<replay::Replay>),
+    /// Pick the few intervals of a long trace that can stand for it in a replay
+    Pick(pick::Pick),
     /// Say what this host can capture, and how to fix what it cannot
     Doctor,
 }
@@ -65,6 +71,8 @@ impl Command {
             Self::Scale(scale) => scale.run(),
             Self::Merge(merge) => merge.run(),
             Self::Export(export) => export.run(),
+            Self::Replay(replay) => replay.run(),
+            Self::Pick(pick) => pick.run(),
             Self::Doctor => doctor::run(),
         }
     }

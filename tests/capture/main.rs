@@ -13,6 +13,7 @@ mod filters;
 mod hints;
 mod loss;
 mod nfs;
+mod replay;
 mod requests;
 mod support;
 mod syscalls;

@@ -5,7 +5,7 @@ use std::{fmt::Write, fs};
 use crate::folder::Folder;
 
 /// It holds `calls.csv`: 200 rounds of writing a new file, reading an old one, and removing the new one.
-fn folder() -> Folder {
+pub(crate) fn folder() -> Folder {
     let (folder, mut trace) = (
         Folder::new(),
         "time_ns,op,offset,size,transferred,flags,inode,file_size,path\n".to_owned(),

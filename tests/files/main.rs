@@ -7,4 +7,5 @@ mod export;
 mod file_models;
 mod folder;
 mod models;
+mod replay;
 mod show;

@@ -2,6 +2,7 @@
 
 mod bench;
 mod debian;
+mod fidelity;
 mod guest;
 mod probes;
 mod run;
@@ -45,6 +46,8 @@ enum Chore {
         /// A store's folder [default: a small example]
         store: Option<PathBuf>,
     },
+    /// Record real programs, replay their models, and compare what the device does
+    Fidelity(fidelity::Arguments),
     /// Measure speed, cost and memory
     Bench(bench::Arguments),
     /// The program that some benchmarks trace
@@ -63,6 +66,7 @@ fn main() -> Result<()> {
         Chore::BuildEbpf { check: false } => probes::rebuild(&shell),
         Chore::BuildEbpf { check: true } => probes::check(&shell),
         Chore::Spark { store } => spark::compare(&shell, store.as_deref()),
+        Chore::Fidelity(arguments) => fidelity::run(&shell, &arguments),
         Chore::Bench(arguments) => bench::run(&shell, &arguments),
         Chore::Repeat { call, path } => bench::calls::repeat(call, &path),
     }

@@ -120,3 +120,63 @@ fn dropped_packets_are_counted_and_decoding_goes_on() {
     assert!(captured.lost_details > 10, "{}", captured.lost_details);
     assert!(only(&captured.calls, Write).any(|call| call.event.transferred == Some(5)));
 }
+
+#[test]
+fn a_replay_makes_one_call_for_each_operation() {
+    require_root!();
+    let Some(_server) = ganesha(2049) else { return };
+    let rows = [
+        "null,,,,,,,,",
+        "fsinfo,1,,,,,,,",
+        "lookup,2,1,old,,,,,",
+        "getattr,2,,,,,,,",
+        "access,2,,,,,,,",
+        "read,2,,,,,4096,8192,",
+        "lookup,,1,absent,,,,,2",
+        "mkdir,3,1,folder,,,,,",
+        "create,4,3,new,,,,,",
+        "write,4,,,,,0,5000,",
+        "write,4,,,,,5000,5000,",
+        "commit,4,,,,,,,",
+        "read,4,,,,,0,10000,",
+        "setattr,4,,,,,100,,",
+        "setattr,4,,,,,,,",
+        "link,4,,,1,hard,,,",
+        "symlink,5,3,soft,,,,,",
+        "readlink,5,,,,,,,",
+        "rename,,3,new,1,old,,,",
+        "readdir,3,,,,,,,",
+        "readdirplus,1,,,,,,,",
+        "mknod,6,1,pipe,,,,,",
+        "mkdir,,1,folder,,,,,17",
+        "remove,,3,soft,,,,,",
+        "rmdir,,1,folder,,,,,",
+        "fsstat,1,,,,,,,",
+        "pathconf,1,,,,,,,",
+    ];
+    let header =
+        "time_ns,layer,op,inode,parent,path,other_parent,other_path,offset,size,error\n".to_owned();
+    let trace =
+        local_file(rows.iter().fold(header, |all, row| all + "0,nfs," + row + "\n").as_bytes());
+    let replay = |flags: &str| {
+        let mut replay = Command::new(env!("CARGO_BIN_EXE_iomold"));
+        replay
+            .arg("replay")
+            .arg(trace.path())
+            .args(["--json", "--target", EXPORT])
+            .args(flags.split(' '));
+        let report: Value = serde_json::from_str(&output_of(&mut replay)).unwrap();
+        assert!(report["requests"] == rows.len() && report["bytes"] == 28_192, "{report}");
+    };
+    replay("--mode flat-out");
+    assert_eq!(run!("nfs-ls", EXPORT), "");
+
+    let recording = Recording::start(&from(NfsSource::Packets));
+    replay("--mode completion --keep");
+    let calls = recording.finish().calls;
+    let replayed: Vec<_> =
+        calls.iter().map(|call| call.event).skip_while(|event| event.op != Null).collect();
+    let found = replayed.iter().map(|event| (event.op.name(), event.error.is_some()));
+    let expected = rows.map(|row| (row.split(',').next().unwrap(), !row.ends_with(',')));
+    assert_eq!(found.collect::<Vec<_>>(), expected);
+}

@@ -90,7 +90,7 @@ pub(super) fn wire(shell: &Shell, iomold: &Path) -> Result<()> {
     let loads: [(&str, &[&str]); 4] = [
         ("4 KiB random reads, 32 deep", &[]),
         ("random reads and writes, one at a time", &["--rw=randrw", "--iodepth=1"]),
-        ("4 to 64 KiB at 4,000 IOPS", &["--rw=randrw", "--bsrange=4k-64k", "--rate_iops=2000"]),
+        ("4 to 64 KiB at 128 MiB/s", &["--rw=randrw", "--bsrange=4k-64k", "--rate=64m"]),
         ("4 KiB random reads at 100 IOPS", &["--rate_iops=100"]),
     ];
     for (name, options) in loads {

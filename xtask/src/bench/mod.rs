@@ -4,6 +4,7 @@ pub(crate) mod calls;
 mod capture;
 mod imports;
 mod pcap;
+mod replay;
 
 use std::path::PathBuf;
 
@@ -65,6 +66,8 @@ enum Benchmark {
     Collector,
     /// The bytes that an agent sends for each block request
     Wire,
+    /// The speed and punctuality of `replay`, beside fio, and its memory
+    Replay,
 }
 
 pub(crate) fn run(shell: &Shell, arguments: &Arguments) -> Result<()> {
@@ -105,6 +108,7 @@ pub(crate) fn run(shell: &Shell, arguments: &Arguments) -> Result<()> {
             Benchmark::PcapSpeed => pcap::speed(shell, &iomold)?,
             Benchmark::SynthSpeed => imports::synth_speed(shell, &iomold)?,
             Benchmark::Wire => capture::wire(shell, &iomold)?,
+            Benchmark::Replay => replay::run(shell, &iomold)?,
             Benchmark::Fidelity | Benchmark::Collector => {}
         }
     }

@@ -1,12 +1,18 @@
 //! Reading traces and models, and the flags for that.
 
+pub(crate) mod rereadable;
+
 use std::{
     path::{Path, PathBuf},
     time::Duration,
 };
 
 use anyhow::{Context, Result, bail, ensure};
-use clap::builder::{PossibleValuesParser, TypedValueParser};
+use clap::{
+    Args, Command, CommandFactory,
+    builder::{PossibleValuesParser, TypedValueParser},
+    parser::ValueSource,
+};
 use iomold_analysis::units::printable;
 use iomold_model::{Model, Options};
 use iomold_trace::{ColumnMap, Format, Input, OpMap, Progress, ReadOptions, Trace};
@@ -113,18 +119,44 @@ impl TraceArguments {
         let mut inputs = open_inputs(paths)?;
         match &mut inputs[..] {
             [input] if Model::is_file_start(input.head()) => {
-                ensure!(
-                    self.since.is_none() && self.until.is_none(),
-                    "{} is a model; --since and --until need a trace",
-                    input.name()
-                );
-                read_model(input, &self.stream).map(Opened::Model)
+                self.read_model(input).map(Opened::Model)
             }
             _ => self.start(inputs).map(Opened::Traces),
         }
     }
 
-    fn start(&self, inputs: Vec<Input>) -> Result<Pipeline<'static>> {
+    /// Those of these flags that the command line has, for a plan to keep.
+    pub(crate) fn as_given() -> Vec<String> {
+        let matches = crate::Arguments::command().get_matches();
+        let Some((_, given)) = matches.subcommand() else { return Vec::new() };
+        let mut words = Vec::new();
+        for flag in Self::augment_args(Command::new("flags")).get_arguments() {
+            let (id, long) = (flag.get_id().as_str(), flag.get_long().unwrap_or_default());
+            if given.value_source(id) == Some(ValueSource::CommandLine) {
+                let has_value = flag.get_action().takes_values();
+                let spell = |value: &std::ffi::OsStr| {
+                    if has_value {
+                        format!("--{long}={}", value.display())
+                    } else {
+                        format!("--{long}")
+                    }
+                };
+                words.extend(given.get_raw(id).into_iter().flatten().map(spell));
+            }
+        }
+        words
+    }
+
+    fn read_model(&self, input: &mut Input) -> Result<Model> {
+        ensure!(
+            self.since.is_none() && self.until.is_none(),
+            "{} is a model; --since and --until need a trace",
+            input.name()
+        );
+        read_model(input, &self.stream)
+    }
+
+    fn options(&self) -> Result<ReadOptions> {
         ensure!(
             self.since < self.until || self.until.is_none(),
             "--until must be later than --since"
@@ -137,8 +169,12 @@ impl TraceArguments {
         options.columns.clone_from(&self.columns);
         options.ops = self.ops.clone().unwrap_or_default();
         options.streams.clone_from(&self.stream);
+        Ok(options)
+    }
+
+    fn start(&self, inputs: Vec<Input>) -> Result<Pipeline<'static>> {
         let extent = Extent::Bytes(Progress::of(&inputs));
-        let mut trace = Trace::open(inputs, &options)?;
+        let mut trace = Trace::open(inputs, &self.options()?)?;
         Ok(Pipeline::new(trace.timebase(), extent, move |batch| {
             let outcome = trace.read(batch);
             for warning in trace.take_warnings() {

@@ -1,0 +1,225 @@
+//! Opening a device or a file, if that is safe.
+
+use std::{
+    collections::BTreeSet,
+    ffi::{OsStr, OsString},
+    fs::{self, File, Metadata, OpenOptions},
+    io::{ErrorKind, Seek, SeekFrom},
+    os::unix::{
+        ffi::OsStrExt,
+        fs::{FileExt, FileTypeExt, OpenOptionsExt},
+    },
+    path::{Path, PathBuf},
+};
+
+use iomold_analysis::units::{bytes, printable};
+use iomold_trace::StreamId;
+use rustix::fs::{AtFlags, OFlags, StatxFlags};
+
+use super::{busy, region::room_for};
+use crate::{
+    Control, Error, Options, Stage,
+    data::Data,
+    error::{Attempt, refuse},
+    survey::{Needs, Survey},
+};
+
+/// A larger file is made only if its size is given.
+const MAX_DEFAULT_SIZE: u64 = 16 << 30;
+
+#[derive(Debug)]
+pub(super) struct Target {
+    pub(super) path: PathBuf,
+    /// For a file that is yet to be made, its folder.
+    pub(super) file: File,
+    pub(super) size: u64,
+    pub(super) sector: u64,
+    pub(super) is_device: bool,
+    /// Absent for a file that is yet to be made.
+    identity: Option<busy::Identity>,
+}
+
+/// Gives each target its streams: the one before its `=`, or those that are left, in order of name.
+pub(super) fn assign(
+    targets: &[OsString],
+    survey: &Survey,
+) -> Result<Vec<(PathBuf, Vec<StreamId>)>, Error> {
+    let mut left: BTreeSet<_> =
+        survey.streams.iter().map(|(id, needs)| (&needs.name, *id)).collect();
+    let (mut assigned, mut unnamed) = (Vec::<(PathBuf, Vec<_>)>::new(), Vec::new());
+    for target in targets {
+        let named = left.iter().find_map(|stream| {
+            let path = target.as_bytes().strip_prefix(stream.0.as_bytes())?.strip_prefix(b"=")?;
+            Some((*stream, Path::new(OsStr::from_bytes(path))))
+        });
+        let Some((stream, path)) = named else {
+            unnamed.push(PathBuf::from(target));
+            continue;
+        };
+        left.remove(&stream);
+        match assigned.iter_mut().find(|(other, _)| other == path) {
+            Some((_, streams)) => streams.push(stream.1),
+            None => assigned.push((path.to_owned(), vec![stream.1])),
+        }
+    }
+    let ids = left.iter().map(|(_, id)| *id);
+    match &unnamed[..] {
+        _ if unnamed.len() == left.len() => {
+            assigned.extend(unnamed.into_iter().zip(ids.map(|id| vec![id])))
+        }
+        [only] if !left.is_empty() => assigned.push((only.clone(), ids.collect())),
+        _ => {
+            let names: Vec<_> =
+                survey.streams.values().map(|needs| printable(&needs.name)).collect();
+            refuse!(
+                "the targets do not match the streams, which are {}; give one target for all, or \
+                 one STREAM=PATH for each, or choose with --stream",
+                names.join(", ")
+            )
+        }
+    }
+    Ok(assigned)
+}
+
+impl Target {
+    /// Writes nothing. A device stays claimed, so that nobody can mount it, until this is dropped.
+    pub(super) fn open(path: &Path, needs: &[&Needs], options: &Options) -> Result<Self, Error> {
+        let shown = path.display();
+        let found = match fs::metadata(path) {
+            Err(error) if error.kind() == ErrorKind::NotFound && !options.is_read_only => {
+                return Self::planned(path, needs, options);
+            }
+            found => found.to(format_args!("open {shown}"))?,
+        };
+        let is_device = found.file_type().is_block_device();
+        if !is_device && !found.is_file() {
+            refuse!("{shown} is neither a block device nor a file");
+        }
+        let writes = !options.is_read_only && needs.iter().any(|needs| needs.writes);
+        let claims = if is_device && !options.is_read_only { libc::O_EXCL } else { 0 };
+        let opened = OpenOptions::new()
+            .read(true)
+            .write(writes && options.overwrites && !options.is_dry_run)
+            .custom_flags(claims)
+            .open(path);
+        let mut file = match opened {
+            Err(error) if error.kind() == ErrorKind::ResourceBusy => refuse!(
+                "{shown} is in use: it or a part of it is mounted, in a volume, or held by a \
+                 program; only --read-only can run on it"
+            ),
+            opened => opened.to(format_args!("open {shown}"))?,
+        };
+        let identity = busy::Identity::of(&file.metadata().to(format_args!("examine {shown}"))?);
+        if writes && let Some(user) = busy::user_of(identity) {
+            refuse!("{shown} is in use by {user}; only --read-only can run on it");
+        }
+        if writes && !options.overwrites {
+            refuse!(
+                "the replay would destroy the data on {shown}; allow that with --overwrite, or \
+                 leave out the writes with --read-only"
+            );
+        }
+        let whole = file.seek(SeekFrom::End(0)).to(format_args!("measure {shown}"))?;
+        let size = options.size.unwrap_or(whole);
+        if size > whole {
+            refuse!("--size is more than the {} of {shown}", bytes(whole));
+        }
+        let (path, identity) = (path.to_owned(), Some(identity));
+        let mut target = Self { path, file, size, sector: 512, is_device, identity };
+        target.bypass_cache(options)?;
+        target.sector = target.sector(&found);
+        Ok(target)
+    }
+
+    fn planned(path: &Path, needs: &[&Needs], options: &Options) -> Result<Self, Error> {
+        let shown = path.display();
+        let folder = path.parent().filter(|folder| *folder != "").unwrap_or(Path::new("."));
+        let folder = fs::canonicalize(folder).to(format_args!("make {shown}"))?;
+        if folder.starts_with("/dev") && !folder.starts_with("/dev/shm") {
+            refuse!("there is no device {shown}");
+        }
+        let wanted =
+            needs.iter().fold(0, |all: u64, needs| all.saturating_add(room_for(needs.end)));
+        if options.size.is_none() && wanted > MAX_DEFAULT_SIZE {
+            refuse!(
+                "the workload spans {}; say with --size how large {shown} is to be",
+                bytes(wanted)
+            );
+        }
+        let (size, file) = (options.size.unwrap_or(wanted), File::open(&folder));
+        let file = file.to(format_args!("make {shown}"))?;
+        let space = rustix::fs::fstatvfs(&file).to(format_args!("make {shown}"))?;
+        let free = space.f_bavail.saturating_mul(space.f_frsize);
+        if size > free - free / 20 {
+            refuse!(
+                "{shown} would take {}, and {} are free; try a smaller --size",
+                bytes(size),
+                bytes(free)
+            );
+        }
+        Ok(Self {
+            path: path.to_owned(),
+            file,
+            size,
+            sector: sector_under(&folder),
+            is_device: false,
+            identity: None,
+        })
+    }
+
+    pub(super) fn is_same_as(&self, other: &Self) -> bool {
+        self.path == other.path || self.identity.is_some() && self.identity == other.identity
+    }
+
+    /// Makes a new file, in full, since reading a hole would not reach the disk.
+    pub(super) fn prepare(
+        &mut self,
+        data: &Data,
+        options: &Options,
+        control: &Control,
+    ) -> Result<(), Error> {
+        if self.identity.is_some() {
+            return Ok(());
+        }
+        control.begin(Stage::Preparing(self.size));
+        let action = format!("make {}", self.path.display());
+        self.file = File::create_new(&self.path).to(&action)?;
+        let made = self.bypass_cache(options).and_then(|()| {
+            data.lay_out(self.size - self.size % self.sector, |offset, piece| {
+                control.check()?;
+                control.advance(piece.len() as u64);
+                self.file.write_all_at(piece, offset).to(&action)
+            })?;
+            self.file.sync_all().to(&action)
+        });
+        made.inspect_err(|_| drop(fs::remove_file(&self.path)))
+    }
+
+    fn bypass_cache(&self, options: &Options) -> Result<(), Error> {
+        if !options.is_buffered && rustix::fs::fcntl_setfl(&self.file, OFlags::DIRECT).is_err() {
+            refuse!("{} does not take direct I/O; try --buffered", self.path.display());
+        }
+        Ok(())
+    }
+
+    fn sector(&self, found: &Metadata) -> u64 {
+        let of_file = || {
+            let all = rustix::fs::statx(&self.file, "", AtFlags::EMPTY_PATH, StatxFlags::DIOALIGN);
+            all.ok().map(|all| all.stx_dio_offset_align).filter(|alignment| *alignment > 0)
+        };
+        let known =
+            if found.is_file() { of_file() } else { rustix::fs::ioctl_blksszget(&self.file).ok() };
+        known.map_or_else(|| sector_under(&self.path), u64::from)
+    }
+}
+
+/// Of the disk that holds `path`, or else the largest that is common.
+fn sector_under(path: &Path) -> u64 {
+    use std::os::unix::fs::MetadataExt;
+
+    let device = fs::metadata(path).map_or(0, |found| found.dev());
+    let folder = format!("/sys/dev/block/{}:{}", libc::major(device), libc::minor(device));
+    let of =
+        |disk: &str| fs::read_to_string(format!("{folder}/{disk}/queue/logical_block_size")).ok();
+    of(".").or_else(|| of("..")).and_then(|size| size.trim().parse().ok()).unwrap_or(4096)
+}

@@ -1,0 +1,46 @@
+//! Why a replay did not take place.
+
+use std::io;
+
+use iomold_trace::ReadError;
+
+/// Why a replay did not take place. Requests that fail are in its report instead.
+#[derive(Debug, thiserror::Error)]
+#[non_exhaustive]
+pub enum Error {
+    /// It would be unsafe or meaningless. The text gives the cause and the cure.
+    #[error("{0}")]
+    Refused(String),
+    /// The system refused something.
+    #[error("cannot {action}")]
+    Io {
+        /// What was tried.
+        action: String,
+        /// The system's answer.
+        source: io::Error,
+    },
+    /// The trace is bad.
+    #[error(transparent)]
+    Read(#[from] ReadError),
+    /// It was stopped before its first request.
+    #[error("stopped before the replay began")]
+    Stopped,
+}
+
+macro_rules! refuse {
+    ($($message:tt)*) => {
+        return Err($crate::Error::Refused(format!($($message)*)))
+    };
+}
+pub(crate) use refuse;
+
+pub(crate) trait Attempt<T> {
+    /// Names what was being tried, to follow "cannot".
+    fn to(self, action: impl std::fmt::Display) -> Result<T, Error>;
+}
+
+impl<T, E: Into<io::Error>> Attempt<T> for Result<T, E> {
+    fn to(self, action: impl std::fmt::Display) -> Result<T, Error> {
+        self.map_err(|source| Error::Io { action: action.to_string(), source: source.into() })
+    }
+}

@@ -1,0 +1,181 @@
+//! An operation as a folder or a server gets it.
+
+use std::{
+    os::fd::OwnedFd,
+    sync::{Arc, OnceLock},
+};
+
+use iomold_trace::{FileEvent, FileFlags, FileOp};
+
+use crate::data::MAX_TRANSFER;
+
+#[derive(Debug)]
+pub(super) struct Action {
+    pub(super) call: Call,
+    pub(super) subject: Place,
+    /// The new name, for a rename or a link.
+    pub(super) other: Option<Place>,
+    pub(super) descriptor: Option<Arc<Descriptor>>,
+    pub(super) hashes: Box<[u64]>,
+}
+
+/// What syscalls and NFS operations come down to.
+#[derive(Clone, Copy, Debug, PartialEq, Eq)]
+pub(super) enum Call {
+    Open { truncates: bool },
+    Create,
+    Close,
+    Read { offset: u64, size: u32 },
+    Write { offset: u64, size: u32, stability: Stability },
+    Sync { is_data_only: bool },
+    SyncRange { offset: u64, size: u64 },
+    SyncAll,
+    Truncate(u64),
+    Allocate { offset: u64, size: u64 },
+    Map,
+    Stat,
+    Lookup,
+    Access,
+    Touch,
+    List { has_attributes: bool, is_from_start: bool },
+    MakeFolder,
+    MakeSymlink,
+    MakePipe,
+    ReadLink,
+    Remove,
+    RemoveFolder,
+    Rename,
+    Link,
+    Space,
+    Limits,
+    NameLimits,
+    Null,
+}
+
+/// The numbers are NFS's.
+#[derive(Clone, Copy, Debug, PartialEq, Eq)]
+pub(super) enum Stability {
+    Unstable = 0,
+    Data = 1,
+    File = 2,
+}
+
+#[derive(Clone, Debug)]
+pub(super) struct Place {
+    /// From the replay's own folder. For a server, only the name.
+    pub(super) path: String,
+    pub(super) folder: Handle,
+    /// Absent for a name that is meant not to be there.
+    pub(super) handle: Option<Handle>,
+}
+
+/// Leads to an NFS file handle.
+#[derive(Clone, Debug)]
+pub(super) enum Handle {
+    /// Among those that were there at the start.
+    Found(u32),
+    /// Set by the action that makes it.
+    Made(Arc<OnceLock<Vec<u8>>>),
+}
+
+/// An open file, which is closed when the last action that uses it is done. If its `open` was not
+/// recorded, the first such action opens it.
+#[derive(Debug)]
+pub(super) struct Descriptor {
+    pub(super) file: OnceLock<OwnedFd>,
+    pub(super) is_direct: bool,
+    pub(super) is_folder: bool,
+}
+
+impl Call {
+    /// `None` for what is only a protocol's bookkeeping.
+    pub(super) fn of(event: &FileEvent) -> Option<Self> {
+        /// Beyond this, offsets are negative to the kernel.
+        const MAX_OFFSET: u64 = 1 << 62;
+
+        let (flags, is_folder) = (event.flags, event.flags.contains(FileFlags::FOLDER));
+        let (offset, size) = (
+            event.offset.unwrap_or(0).min(MAX_OFFSET),
+            event.size.unwrap_or(0).min(MAX_OFFSET - 1),
+        );
+        let transfer = |size: Option<u64>| size.unwrap_or(0).min(MAX_TRANSFER.into()) as u32;
+        let stability = match (flags.contains(FileFlags::SYNC), flags.contains(FileFlags::DSYNC)) {
+            (true, _) => Stability::File,
+            (false, true) => Stability::Data,
+            (false, false) => Stability::Unstable,
+        };
+        Some(match event.op {
+            FileOp::Open if flags.contains(FileFlags::CREATED) => Self::Create,
+            FileOp::Open => {
+                Self::Open { truncates: flags.contains(FileFlags::TRUNCATE) && !is_folder }
+            }
+            FileOp::Create if is_folder => Self::MakeFolder,
+            FileOp::Create => Self::Create,
+            FileOp::Close => Self::Close,
+            FileOp::Read | FileOp::ReadPlus => {
+                Self::Read { offset, size: transfer(event.size.or(event.transferred)) }
+            }
+            FileOp::Fault => Self::Read { offset, size: 4096 },
+            FileOp::Write => {
+                Self::Write { offset, size: transfer(event.transferred.or(event.size)), stability }
+            }
+            FileOp::Fsync | FileOp::Commit => {
+                Self::Sync { is_data_only: stability == Stability::Data }
+            }
+            FileOp::SyncRange => Self::SyncRange { offset, size },
+            FileOp::Sync => Self::SyncAll,
+            FileOp::Truncate => Self::Truncate(offset),
+            FileOp::SetAttr if event.offset.is_some() && !is_folder => Self::Truncate(offset),
+            FileOp::SetAttr | FileOp::SetXattr | FileOp::RemoveXattr => Self::Touch,
+            FileOp::Fallocate | FileOp::Allocate => Self::Allocate { offset, size: size.max(1) },
+            FileOp::Mmap => Self::Map,
+            FileOp::Stat | FileOp::GetAttr => Self::Stat,
+            FileOp::Lookup | FileOp::LookupP => Self::Lookup,
+            FileOp::Access => Self::Access,
+            FileOp::Readdir | FileOp::ReaddirPlus => Self::List {
+                has_attributes: event.op == FileOp::ReaddirPlus,
+                is_from_start: offset == 0,
+            },
+            FileOp::Mkdir => Self::MakeFolder,
+            FileOp::Symlink => Self::MakeSymlink,
+            FileOp::Mknod => Self::MakePipe,
+            FileOp::Readlink => Self::ReadLink,
+            FileOp::Unlink | FileOp::Remove => Self::Remove,
+            FileOp::Rmdir => Self::RemoveFolder,
+            FileOp::Rename => Self::Rename,
+            FileOp::Link => Self::Link,
+            FileOp::FsStat | FileOp::StatFs => Self::Space,
+            FileOp::FsInfo => Self::Limits,
+            FileOp::PathConf => Self::NameLimits,
+            FileOp::Null => Self::Null,
+            _ => return None,
+        })
+    }
+
+    pub(super) fn moves_data(self) -> bool {
+        matches!(self, Self::Read { .. } | Self::Write { .. })
+    }
+
+    pub(super) fn makes_name(self) -> bool {
+        matches!(self, Self::Create | Self::MakeFolder | Self::MakeSymlink | Self::MakePipe)
+    }
+
+    /// Of those that change no name.
+    pub(super) fn needs_open_file(self) -> bool {
+        let goes_by_name =
+            matches!(self, Self::Stat | Self::Touch | Self::Lookup | Self::Access | Self::ReadLink);
+        let needs_no_file = matches!(
+            self,
+            Self::SyncAll | Self::Space | Self::Limits | Self::NameLimits | Self::Null
+        );
+        !goes_by_name && !needs_no_file
+    }
+
+    pub(super) fn is_possible(self, is_remote: bool) -> bool {
+        match self {
+            Self::Close | Self::Map | Self::SyncAll => !is_remote,
+            Self::Null => is_remote,
+            _ => true,
+        }
+    }
+}

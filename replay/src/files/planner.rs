@@ -1,0 +1,412 @@
+//! Turns each event into an action that can succeed on the tree as it then stands.
+
+use foldhash::HashSet;
+use iomold_analysis::units::count;
+use iomold_trace::{Batch, FileDetails, FileEvent, FileFlags, FileId, Layer, StreamId};
+
+use super::{
+    action::{Action, Call, Place},
+    descriptors::Descriptors,
+    order::{Touched, Use},
+    tree::{Key, Kind, Needed, Serial, Tree},
+};
+use crate::{Error, error::refuse, report::Change};
+
+/// That are there at once.
+const MAX_NAMES: u64 = 1 << 22;
+/// No node has this serial number.
+const MISSING: &str = "missing~0";
+
+#[derive(Debug)]
+pub(crate) struct Planner {
+    is_remote: bool,
+    /// Those whose events have a name and its folder's handle, and not a path.
+    nfs_streams: HashSet<StreamId>,
+    tree: Tree,
+    descriptors: Descriptors,
+    /// By the last action.
+    pub(super) touched: Touched,
+}
+
+/// One of an event's two names.
+#[derive(Clone, Copy)]
+struct Name<'a> {
+    stream: StreamId,
+    path: &'a [u8],
+    parent: Option<u64>,
+}
+
+impl Planner {
+    pub(super) fn new(is_remote: bool) -> Self {
+        let (nfs_streams, touched) = Default::default();
+        Self { is_remote, nfs_streams, tree: Tree::new(), descriptors: Descriptors::new(), touched }
+    }
+
+    /// Follows the events only to learn what they need.
+    pub(crate) fn rehearse(&mut self, batch: &Batch) -> Result<(), Error> {
+        self.meet(batch);
+        batch.file_events.iter().for_each(|event| _ = self.plan(event, batch.details_of(event)));
+        if self.tree.needed.most_names > MAX_NAMES {
+            refuse!(
+                "the workload has over {} files at once; take a part with --until",
+                count(MAX_NAMES)
+            );
+        }
+        Ok(())
+    }
+
+    pub(crate) fn into_needed(self) -> Needed {
+        self.tree.needed
+    }
+
+    pub(super) fn meet(&mut self, batch: &Batch) {
+        let streams = batch.streams.iter().filter(|stream| stream.layer == Layer::Nfs);
+        self.nfs_streams.extend(streams.map(|stream| stream.id));
+    }
+
+    /// An error says why the event is left out.
+    pub(super) fn plan(
+        &mut self,
+        event: &FileEvent,
+        details: FileDetails<'_>,
+    ) -> Result<Action, Change> {
+        self.touched.uses.clear();
+        (self.touched.moves_folder, self.touched.may_fail) = (false, event.error.is_some());
+        while let Some(closed) = self.descriptors.evict() {
+            self.release(closed);
+        }
+        let call = Call::of(event)
+            .filter(|call| call.is_possible(self.is_remote))
+            .ok_or(Change::NoCall)?;
+        let name = Name { stream: event.stream, path: details.path, parent: event.parent };
+        let other = Name { path: details.other_path, parent: event.other_parent, ..name };
+        let mut action = match call {
+            _ if event.error.is_some() => self.fail(call, event, name)?,
+            _ if call.makes_name() => self.make(call, event, name),
+            Call::Remove | Call::RemoveFolder => self.remove(call, event, name)?,
+            Call::Rename => self.rename(event, name, other)?,
+            Call::Link => self.link(event, name, other)?,
+            Call::Close => self.close(event)?,
+            _ => self.visit(call, event, name)?,
+        };
+        if matches!(call, Call::Write { .. }) {
+            action.hashes = details.hashes.into();
+        }
+        Ok(action)
+    }
+
+    /// What failed fails again, and changes nothing.
+    fn fail(&mut self, call: Call, event: &FileEvent, name: Name<'_>) -> Result<Action, Change> {
+        let is_by_name = call.makes_name()
+            || matches!(call, Call::Remove | Call::RemoveFolder | Call::Rename | Call::Link);
+        match call {
+            Call::Write { .. } | Call::Truncate(_) | Call::Allocate { .. } | Call::Close => {
+                return Err(Change::Impossible);
+            }
+            _ if name.path.is_empty() && !is_by_name => return self.visit(call, event, name),
+            _ => {}
+        }
+        let (folder, _) = self.locate(name, false);
+        self.touched.uses.push((folder, Use::Visits));
+        let place = |name: &str| self.tree.place_in(folder, name, self.is_remote);
+        let subject = place(if call.makes_name() { "." } else { MISSING });
+        Ok(Action { other: Some(place(MISSING)), ..Action::new(call, subject) })
+    }
+
+    fn make(&mut self, call: Call, event: &FileEvent, name: Name<'_>) -> Action {
+        let kind = match call {
+            Call::MakeFolder => Kind::Folder,
+            Call::MakeSymlink => Kind::Symlink,
+            Call::MakePipe => Kind::Pipe,
+            _ => Kind::File,
+        };
+        let made = self.add_name(name, kind, None);
+        self.tree.set_id(made, event.file.map(|id| (event.stream, id)));
+        let mut action = Action::new(call, self.place(made));
+        if call == Call::Create && !self.is_remote {
+            let is_direct = event.flags.contains(FileFlags::DIRECT);
+            action.descriptor = Some(self.descriptors.open(made, is_direct, false, true));
+        }
+        action
+    }
+
+    fn link(
+        &mut self,
+        event: &FileEvent,
+        name: Name<'_>,
+        other: Name<'_>,
+    ) -> Result<Action, Change> {
+        let original = self.subject(event, name, Some(Kind::File));
+        if !self.tree.node(original).has_name {
+            return Err(Change::Impossible);
+        }
+        self.touched.uses.push((original, Use::Changes));
+        let link = self.add_name(other, Kind::File, Some(original));
+        // The old name is often removed next, and the identity must outlast it.
+        self.tree.set_id(link, event.file.map(|id| (event.stream, id)));
+        Ok(Action {
+            other: Some(self.place(link)),
+            ..Action::new(Call::Link, self.place(original))
+        })
+    }
+
+    fn add_name(&mut self, name: Name<'_>, kind: Kind, original: Option<Serial>) -> Serial {
+        let (folder, last) = self.locate(name, true);
+        let made = self.tree.make(name.stream, folder, last.unwrap_or_default(), kind, original);
+        self.tree.set_key(made, last.map(|last| Key::new(folder, last)));
+        self.touch_with_folder(made);
+        made
+    }
+
+    fn remove(&mut self, call: Call, event: &FileEvent, name: Name<'_>) -> Result<Action, Change> {
+        let is_folder = call == Call::RemoveFolder || event.flags.contains(FileFlags::FOLDER);
+        let removed = self.movable(event, name, is_folder.then_some(Kind::Folder))?;
+        self.touch_with_folder(removed);
+        self.tree.settle(removed, Kind::File);
+        let (node, place) = (self.tree.node(removed), self.place(removed));
+        let call = if node.kind == Some(Kind::Folder) { Call::RemoveFolder } else { Call::Remove };
+        // The removal of something in it was lost.
+        if node.children > 0 {
+            self.touched.may_fail = true;
+            self.tree.set_key(removed, None);
+        } else {
+            self.unlink(removed);
+        }
+        Ok(Action::new(call, place))
+    }
+
+    fn rename(
+        &mut self,
+        event: &FileEvent,
+        name: Name<'_>,
+        other: Name<'_>,
+    ) -> Result<Action, Change> {
+        let is_folder = event.flags.contains(FileFlags::FOLDER);
+        let moved = self.movable(event, name, is_folder.then_some(Kind::Folder))?;
+        let (folder, last) = self.locate(other, true);
+        let last = last.ok_or(Change::Impossible)?;
+        let key = Key::new(folder, last);
+        let replaced = self.tree.named(key).filter(|replaced| {
+            let is_plain = |tree: &mut Tree, serial| tree.settle(serial, Kind::File);
+            *replaced != moved
+                && is_plain(&mut self.tree, *replaced)
+                && is_plain(&mut self.tree, moved)
+        });
+        if !self.tree.has_room(folder) || self.tree.lineage(folder).any(|above| above == moved) {
+            return Err(Change::Impossible);
+        }
+        let subject = self.place(moved);
+        self.touch_with_folder(moved);
+        self.touched.moves_folder = matches!(self.tree.node(moved).kind, None | Some(Kind::Folder));
+        self.tree.rename(moved, folder, last, replaced);
+        self.touched.uses.push((self.tree.node(moved).folder, Use::Visits));
+        if let Some(replaced) = replaced {
+            self.touched.uses.push((replaced, Use::Changes));
+            self.unlink(replaced);
+        }
+        self.tree.set_key(moved, Some(key));
+        Ok(Action { other: Some(self.place(moved)), ..Action::new(Call::Rename, subject) })
+    }
+
+    fn close(&mut self, event: &FileEvent) -> Result<Action, Change> {
+        let file = event
+            .file
+            .and_then(|id| self.tree.identified(event.stream, id))
+            .ok_or(Change::NotOpen)?;
+        let descriptor = self.descriptors.close(file).ok_or(Change::NotOpen)?;
+        let action =
+            Action { descriptor: Some(descriptor), ..Action::new(Call::Close, self.place(file)) };
+        self.touched.uses.push((file, Use::Visits));
+        self.release(file);
+        Ok(action)
+    }
+
+    /// Everything that leaves the names as they are.
+    fn visit(&mut self, call: Call, event: &FileEvent, name: Name<'_>) -> Result<Action, Change> {
+        let is_open = matches!(call, Call::Open { .. });
+        let needs_descriptor = match call {
+            Call::Stat | Call::Touch => {
+                name.path.is_empty() && !self.nfs_streams.contains(&event.stream)
+            }
+            _ => call.needs_open_file(),
+        };
+        let kind = match call {
+            Call::Open { truncates: true }
+            | Call::Map
+            | Call::Truncate(_)
+            | Call::Read { .. }
+            | Call::Write { .. }
+            | Call::Allocate { .. } => Some(Kind::File),
+            Call::List { .. } => Some(Kind::Folder),
+            Call::ReadLink => Some(Kind::Symlink),
+            _ => event.flags.contains(FileFlags::FOLDER).then_some(Kind::Folder),
+        };
+        let mut subject = self.subject(event, name, kind);
+        if needs_descriptor
+            && !self.tree.settle(subject, Kind::File)
+            && self.tree.node(subject).kind != Some(Kind::Folder)
+        {
+            subject = self.subject(event, name, Some(Kind::File));
+        }
+        let how = self.resize(subject, call, event);
+        self.touched.uses.push((subject, how));
+
+        let (node, mut action) = (self.tree.node(subject), Action::new(call, self.place(subject)));
+        let (is_folder, is_direct) =
+            (node.kind == Some(Kind::Folder), event.flags.contains(FileFlags::DIRECT));
+        if !node.has_name {
+            // Only its descriptors still lead to it.
+            if is_open || !needs_descriptor && !matches!(call, Call::Stat | Call::Touch) {
+                return Err(Change::Impossible);
+            }
+            action.descriptor = self.descriptors.of(subject, None);
+        } else if needs_descriptor && !self.is_remote {
+            let known = self
+                .descriptors
+                .of(subject, call.moves_data().then_some(is_direct))
+                .filter(|_| !is_open);
+            let open =
+                || self.descriptors.open(subject, is_direct && !is_folder, is_folder, is_open);
+            action.descriptor = Some(known.unwrap_or_else(open));
+        }
+        Ok(action)
+    }
+
+    fn resize(&mut self, file: Serial, call: Call, event: &FileEvent) -> Use {
+        // These give the length that they leave.
+        let is_after = matches!(call, Call::Truncate(_) | Call::Allocate { .. })
+            || matches!(call, Call::Write { .. }) && event.flags.contains(FileFlags::URING);
+        self.tree.observe_size(file, event.file_size.filter(|_| !is_after).unwrap_or(0));
+        match call {
+            Call::Read { offset, size } => {
+                let read = event.transferred.unwrap_or(if event.file_size.is_some() {
+                    0
+                } else {
+                    size.into()
+                });
+                self.tree
+                    .observe_size(file, if read > 0 { offset.saturating_add(read) } else { 0 });
+                Use::Reads
+            }
+            Call::Write { offset, size, .. } => {
+                Use::Writes { lengthens: self.tree.write(file, offset, size.into()) }
+            }
+            Call::Allocate { offset, size } => {
+                Use::Writes { lengthens: self.tree.write(file, offset, size) }
+            }
+            Call::Truncate(_) | Call::Open { truncates: true } => {
+                self.tree.truncate(file, if let Call::Truncate(size) = call { size } else { 0 });
+                Use::Changes
+            }
+            Call::Sync { .. } | Call::SyncRange { .. } => Use::Syncs,
+            _ => Use::Visits,
+        }
+    }
+
+    fn movable(
+        &mut self,
+        event: &FileEvent,
+        name: Name<'_>,
+        kind: Option<Kind>,
+    ) -> Result<Serial, Change> {
+        let subject = self.subject(event, name, kind);
+        self.tree.is_movable(subject).then_some(subject).ok_or(Change::Impossible)
+    }
+
+    /// What the event acts on: by its name, or else by its identity, or else newly found.
+    fn subject(&mut self, event: &FileEvent, name: Name<'_>, kind: Option<Kind>) -> Serial {
+        let (stream, (folder, last)) = (event.stream, self.locate(name, true));
+        if last.is_none() && event.file.is_none() && kind.is_none_or(|kind| kind == Kind::Folder) {
+            return folder;
+        }
+        let key = last.map(|last| Key::new(folder, last));
+        // Events that say nothing of their files share one of each kind.
+        let nameless =
+            FileId { device: u32::MAX, inode: kind.map_or(0, |kind| kind as u64), generation: 0 };
+        let id = event.file.or(key.is_none().then_some(nameless));
+        let identified = id.and_then(|id| self.tree.identified(stream, id));
+        let identified = identified.filter(|serial| key.is_none() || self.tree.is_movable(*serial));
+        let mut known = key.and_then(|key| self.tree.named(key)).into_iter().chain(identified);
+        let known = known.find(|serial| kind.is_none_or(|kind| self.tree.settle(*serial, kind)));
+        let subject =
+            known.unwrap_or_else(|| self.tree.find(stream, folder, last.unwrap_or(b"file"), kind));
+        if key.is_some() {
+            self.tree.set_key(subject, key);
+        }
+        if let Some(id) = id {
+            self.tree.set_id(subject, Some((stream, id)));
+        }
+        subject
+    }
+
+    /// The folder that holds a name, and the name's last part. Unless `finds`, it goes only as far
+    /// as the folders are known.
+    fn locate<'a>(
+        &mut self,
+        Name { stream, path, parent }: Name<'a>,
+        finds: bool,
+    ) -> (Serial, Option<&'a [u8]>) {
+        let (root, is_name) =
+            (self.tree.root(stream), |part: &&[u8]| !matches!(*part, b"" | b"." | b".."));
+        if self.nfs_streams.contains(&stream) {
+            let folder = parent.map_or(root, |inode| {
+                let id = FileId { device: 0, inode, generation: 0 };
+                let known = self.tree.identified(stream, id).filter(|known| self.is_folder(*known));
+                let folder = known
+                    .unwrap_or_else(|| self.tree.find(stream, root, b"folder", Some(Kind::Folder)));
+                self.tree.set_id(folder, Some((stream, id)));
+                folder
+            });
+            return (folder, Some(path).filter(is_name));
+        }
+        let (mut parts, mut folder) = (path.split(|byte| *byte == b'/').filter(is_name), root);
+        let last = parts.next_back();
+        for part in parts {
+            let key = Key::new(folder, part);
+            match self.tree.named(key).filter(|known| self.is_folder(*known)) {
+                Some(known) => folder = known,
+                None if finds => {
+                    folder = self.tree.find(stream, folder, part, Some(Kind::Folder));
+                    self.tree.set_key(folder, Some(key));
+                }
+                None => break,
+            }
+        }
+        (folder, last)
+    }
+
+    fn is_folder(&mut self, serial: Serial) -> bool {
+        self.tree.node(serial).has_name && self.tree.settle(serial, Kind::Folder)
+    }
+
+    fn touch_with_folder(&mut self, serial: Serial) {
+        self.touched
+            .uses
+            .extend([(serial, Use::Changes), (self.tree.node(serial).folder, Use::Visits)]);
+    }
+
+    fn unlink(&mut self, serial: Serial) {
+        if self.tree.node(serial).kind == Some(Kind::Folder) {
+            self.descriptors.close_all(serial);
+        }
+        self.tree.unlink(serial);
+        self.release(serial);
+    }
+
+    /// Forgets it, if neither a name nor a descriptor leads to it.
+    fn release(&mut self, serial: Serial) {
+        if !self.tree.node(serial).has_name && !self.descriptors.is_open(serial) {
+            self.tree.forget(serial);
+        }
+    }
+
+    fn place(&self, serial: Serial) -> Place {
+        self.tree.place(serial, self.is_remote)
+    }
+}
+
+impl Action {
+    fn new(call: Call, subject: Place) -> Self {
+        Self { call, subject, other: None, descriptor: None, hashes: Box::default() }
+    }
+}

@@ -1,0 +1,124 @@
+//! Replays, as the probes see them.
+
+use std::{fs, path::Path, process::Command};
+
+use iomold_trace::{BlockOp::*, BlockRequest};
+use serde_json::Value;
+use tempfile::NamedTempFile;
+
+use crate::support::*;
+
+const IOMOLD: &str = env!("CARGO_BIN_EXE_iomold");
+
+fn trace(rows: &str) -> NamedTempFile {
+    let file = NamedTempFile::new().unwrap();
+    fs::write(&file, format!("time_ns,op,offset,size,flags\n{}\n", rows.replace(' ', "\n")))
+        .unwrap();
+    file
+}
+
+fn replay(trace: &NamedTempFile, target: &Path, flags: &str) -> Command {
+    let mut replay = Command::new(IOMOLD);
+    replay
+        .arg("replay")
+        .arg(trace.path())
+        .arg("--target")
+        .arg(target)
+        .arg("--json")
+        .args(flags.split_whitespace());
+    replay
+}
+
+#[test]
+fn every_operation_and_flag_reaches_the_device() {
+    require_root!();
+    let trace = trace(
+        "0,read,4096,8192, 1,write,0,512,sync 2,flush,0,0,implied 3,write,8192,4096,sync+fua+preflush 4,flush,0,0,implied \
+         5,flush,0,0, 6,discard,1048576,1048576, 7,write_zeroes,65536,4096, 8,read,536875008,4096,meta 9,read,700,100,",
+    );
+    for engine in ["io_uring", "threads"] {
+        let device = LoopDevice::new();
+        let flags = format!("--overwrite --mode completion --engine {engine}");
+        let mut report = Value::Null;
+        let (captured, _) = capture(&on(&[&device.path]), || {
+            report = serde_json::from_str(&output_of(&mut replay(&trace, &device.path, &flags)))
+                .unwrap();
+        });
+        // A loop device has no FUA, so that becomes a flush.
+        let expected = [
+            (Read, 4096, 8192),
+            (Write, 0, 512),
+            (Flush, 0, 0),
+            (Write, 8192, 4096),
+            (Flush, 0, 0),
+            (Flush, 0, 0),
+            (Discard, 1 << 20, 1 << 20),
+            (WriteZeroes, 65_536, 4096),
+            (Read, 4096, 4096),
+            (Read, 512, 512),
+        ];
+        // udev reads a device after it is written, and the kernel writes zeros if it has to.
+        let is_ours = |one: &&BlockRequest| match one.op {
+            Read => one.submitter.name.to_str() == "iomold",
+            op => (op, one.offset) != (Write, 65_536),
+        };
+        let ours: Vec<_> = captured.requests.iter().filter(is_ours).collect();
+        assert_eq!(
+            ours.iter().map(|one| (one.op, one.offset, one.size)).collect::<Vec<_>>(),
+            expected,
+            "{engine}"
+        );
+        let changes = serde_json::json!({"implied": 2, "wrapped": 1, "aligned": 1, "flags": 1});
+        assert!(
+            report["requests"] == 8 && report["engine"] == engine && report["changes"] == changes,
+            "{report}"
+        );
+    }
+}
+
+#[test]
+fn a_device_in_use_is_refused_even_with_overwrite() {
+    require_root!();
+    let (device, trace) = (LoopDevice::new(), trace("0,write,0,4096, 1,read,0,4096,"));
+    let refused = |target: &Path, why: &str| {
+        let output = replay(&trace, target, "--overwrite").output().unwrap();
+        let said = String::from_utf8_lossy(&output.stderr);
+        assert!(output.status.code() == Some(1) && said.contains(why), "{said}");
+    };
+    let backing =
+        fs::read_to_string(format!("/sys/block/{}/loop/backing_file", device.name)).unwrap();
+    refused(Path::new(backing.trim()), &format!("in use by /dev/{}", device.name));
+    let writer = open(&device.path, 0);
+    refused(&device.path, "in use by process");
+    drop(writer);
+
+    let partition = device.add_partition(1, 1 << 20, 16 << 20);
+    let _mount = Mount::formatted("ext4", &partition);
+    refused(&partition, "is in use");
+    refused(&device.path, "is in use");
+    assert!(
+        output_of(&mut replay(&trace, &partition, "--read-only")).contains(r#""read_only": 1"#)
+    );
+}
+
+#[test]
+fn threads_stand_in_where_io_uring_is_disabled_and_sectors_are_large() {
+    require_root!();
+    let (device, trace) = (LoopDevice::new(), trace("0,write,512,512,sync 1,read,8192,4608,"));
+    run!("losetup", "--sector-size=4096", &device.path);
+    let replay = replay(&trace, &device.path, "--overwrite");
+    let mut strace = Command::new("strace");
+    strace.args([
+        "-fo/dev/null",
+        "--trace=io_uring_setup",
+        "--inject=io_uring_setup:error=EPERM",
+        IOMOLD,
+    ]);
+    let report: Value = serde_json::from_str(&output_of(strace.args(replay.get_args()))).unwrap();
+    assert!(
+        report["engine"] == "threads"
+            && report["changes"]["aligned"] == 2
+            && report["bytes"] == 3 * 4096,
+        "{report}"
+    );
+}
