@@ -127,7 +127,7 @@ impl Replay {
             "flat-out has no --speed; it has a --depth"
         );
         let input = Rereadable::open(&self.inputs, &self.reading, &self.trace)?;
-        let read: Vec<_> = self.inputs.iter().chain(input.traces()).cloned().collect();
+        let read: Vec<_> = self.inputs.iter().cloned().chain(input.files()).collect();
         for target in self.target.iter().map(|target| target.to_string_lossy()) {
             // Any of these may be the path after a stream's name.
             let mut paths =

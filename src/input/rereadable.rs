@@ -56,8 +56,10 @@ impl Rereadable {
         Ok(this)
     }
 
-    pub(crate) fn traces(&self) -> &[PathBuf] {
-        &self.traces
+    /// Every file that may be read. One name can stand for many of blktrace's.
+    pub(crate) fn files(&self) -> impl Iterator<Item = PathBuf> {
+        let inputs = self.traces.iter().flat_map(|path| Input::open(path).unwrap_or_default());
+        inputs.map(|input| input.name().into()).chain(["/dev/stdin".into()])
     }
 
     pub(crate) fn open_trace(&self) -> Result<Trace, ReadError> {
@@ -79,7 +81,8 @@ impl Rereadable {
                 path.with_file_name(trace),
                 path.with_file_name(Path::new(trace).file_name().unwrap_or_default()),
             ];
-            let found = places.into_iter().find(|place| trace != "-" && Input::open(place).is_ok());
+            let found =
+                places.into_iter().find(|place| !is_pipe(place) && Input::open(place).is_ok());
             found.with_context(|| format!("its trace {trace:?} is not there; give it with --trace"))
         };
         let traces = if moved.is_empty() {
@@ -95,10 +98,7 @@ impl Rereadable {
     fn take(&mut self, paths: &[PathBuf]) -> Result<()> {
         self.traces.clear();
         for path in paths {
-            let is_pipe = path.metadata().is_ok_and(|found| {
-                found.file_type().is_fifo() || found.file_type().is_char_device()
-            });
-            if path != "-" && !is_pipe {
+            if !is_pipe(path) {
                 self.traces.push(path.clone());
                 continue;
             }
@@ -116,4 +116,9 @@ impl Rereadable {
         }
         Ok(())
     }
+}
+
+fn is_pipe(path: &Path) -> bool {
+    let kind = path.metadata().map(|found| found.file_type());
+    path == "-" || kind.is_ok_and(|kind| kind.is_fifo() || kind.is_char_device())
 }

@@ -88,11 +88,14 @@ fn a_device_in_use_is_refused_even_with_overwrite() {
     let backing =
         fs::read_to_string(format!("/sys/block/{}/loop/backing_file", device.name)).unwrap();
     refused(Path::new(backing.trim()), &format!("in use by /dev/{}", device.name));
-    let writer = open(&device.path, 0);
-    refused(&device.path, "in use by process");
-    drop(writer);
-
     let partition = device.add_partition(1, 1 << 20, 16 << 20);
+    for held in [&device.path, &partition] {
+        let _writer = open(held, 0);
+        [&device.path, &partition]
+            .into_iter()
+            .for_each(|target| refused(target, "in use by process"));
+    }
+
     let _mount = Mount::formatted("ext4", &partition);
     refused(&partition, "is in use");
     refused(&device.path, "is in use");

@@ -38,6 +38,7 @@ fn a_new_file_is_made_and_an_old_one_needs_leave() {
         1,
         "named twice",
     );
+    folder.refuses("iomold replay - --target t.csv --overwrite < t.csv", 1, "named twice");
     folder.refuses("iomold replay t.csv --target /dev/no-such-disk", 1, "there is no device");
     folder.refuses("iomold replay t.csv --target huge --size 1000TiB", 1, "are free");
     folder.refuses("iomold replay t.csv --target .", 1, "a device or a file");

@@ -147,6 +147,7 @@ fn translate(
         queue_ns: request.queue_ns.unwrap_or(0),
         latency_ns: request.latency_ns,
         bytes: if op.moves_data() { request.size.min(MAX_TRANSFER) } else { 0 },
+        buffer_bytes: if op.moves_data() { size } else { 0 },
         has_failed: request.error.is_some(),
         thread: request.submitter.tid,
         wait: request.wait,

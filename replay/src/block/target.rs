@@ -7,14 +7,14 @@ use std::{
     io::{ErrorKind, Seek, SeekFrom},
     os::unix::{
         ffi::OsStrExt,
-        fs::{FileExt, FileTypeExt, OpenOptionsExt},
+        fs::{FileExt, FileTypeExt, MetadataExt, OpenOptionsExt},
     },
     path::{Path, PathBuf},
 };
 
 use iomold_analysis::units::{bytes, printable};
 use iomold_trace::StreamId;
-use rustix::fs::{AtFlags, OFlags, StatxFlags};
+use rustix::fs::{Access, AtFlags, OFlags, StatxFlags};
 
 use super::{busy, region::room_for};
 use crate::{
@@ -119,6 +119,9 @@ impl Target {
                  leave out the writes with --read-only"
             );
         }
+        if writes {
+            rustix::fs::access(path, Access::WRITE_OK).to(format_args!("write to {shown}"))?;
+        }
         let whole = file.seek(SeekFrom::End(0)).to(format_args!("measure {shown}"))?;
         let size = options.size.unwrap_or(whole);
         if size > whole {
@@ -148,6 +151,7 @@ impl Target {
         }
         let (size, file) = (options.size.unwrap_or(wanted), File::open(&folder));
         let file = file.to(format_args!("make {shown}"))?;
+        rustix::fs::access(&folder, Access::WRITE_OK).to(format_args!("make {shown}"))?;
         let space = rustix::fs::fstatvfs(&file).to(format_args!("make {shown}"))?;
         let free = space.f_bavail.saturating_mul(space.f_frsize);
         if size > free - free / 20 {
@@ -215,8 +219,6 @@ impl Target {
 
 /// Of the disk that holds `path`, or else the largest that is common.
 fn sector_under(path: &Path) -> u64 {
-    use std::os::unix::fs::MetadataExt;
-
     let device = fs::metadata(path).map_or(0, |found| found.dev());
     let folder = format!("/sys/dev/block/{}:{}", libc::major(device), libc::minor(device));
     let of =

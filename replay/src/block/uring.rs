@@ -27,6 +27,8 @@ const SUBMISSIONS: u32 = 256;
 const COMPLETIONS: u32 = 4096;
 /// `io_uring` has no discard before Linux 6.12, so up to this many threads make the ioctl.
 const HELPERS: usize = 16;
+/// A fast device answers sooner than a thread can sleep and wake, so it is watched for this long first.
+const POLL_NS: u64 = 50_000;
 /// In place of a flight's number: a helper has finished something.
 const DOORBELL: u64 = u64::MAX;
 
@@ -56,6 +58,10 @@ struct Ring<'a> {
     data: &'a Data,
     flights: Vec<Option<Flight>>,
     vacant: Vec<usize>,
+    /// Flights that are queued, and have no time of issue yet.
+    unsent: Vec<usize>,
+    clock: Clock,
+    poll_ns: u64,
 }
 
 pub(super) fn drive(
@@ -66,7 +72,20 @@ pub(super) fn drive(
 ) -> io::Result<()> {
     let (clock, doorbell) =
         (schedule.clock, &eventfd(0, EventfdFlags::CLOEXEC | EventfdFlags::NONBLOCK)?);
-    let mut ring = Ring { queues: ring, targets, data, flights: Vec::new(), vacant: Vec::new() };
+    let mut ring = Ring {
+        queues: ring,
+        targets,
+        data,
+        flights: Vec::new(),
+        vacant: Vec::new(),
+        unsent: Vec::new(),
+        clock,
+        poll_ns: if thread::available_parallelism().is_ok_and(|cores| cores.get() > 1) {
+            POLL_NS
+        } else {
+            0
+        },
+    };
     let ((errands, queue), (finished, results)) =
         (mpsc::channel::<(Taken, Action)>(), mpsc::channel());
     let queue = Mutex::new(queue);
@@ -83,7 +102,7 @@ pub(super) fn drive(
         while !schedule.is_finished() {
             while let Some((taken, action)) = schedule.take(clock.now_ns()) {
                 if !action.needs_ioctl(&targets[action.target]) {
-                    ring.start(taken, &action, clock)?;
+                    ring.start(taken, &action)?;
                     continue;
                 }
                 errands_out += 1;
@@ -93,12 +112,11 @@ pub(super) fn drive(
                 }
                 errands.send((taken, action)).map_err(|_| io::ErrorKind::BrokenPipe)?;
             }
-            if schedule.is_paced() {
-                ring.enter(0)?;
-            }
+            ring.submit()?;
             let next_ns = schedule.next_ns(clock.now_ns());
-            let left_ns = next_ns.map_or(NAP_NS, |ns| ns.saturating_sub(clock.now_ns() + SPIN_NS));
-            ring.enter(if schedule.is_finished() { 0 } else { left_ns.min(NAP_NS) })?;
+            if !schedule.is_finished() {
+                schedule.count_idle(ring.wait(next_ns)?);
+            }
             if ring.reap(schedule) {
                 let _ = rustix::io::read(doorbell, &mut [0; 8]);
                 for (taken, outcome) in results.try_iter() {
@@ -113,7 +131,7 @@ pub(super) fn drive(
 }
 
 impl Ring<'_> {
-    fn start(&mut self, taken: Taken, action: &Action, clock: Clock) -> io::Result<()> {
+    fn start(&mut self, taken: Taken, action: &Action) -> io::Result<()> {
         let (target, mut buffer) = (&self.targets[action.target], action.buffer(self.data));
         let (offset, size, file) = (action.offset, action.size, Fd(target.file.as_raw_fd()));
         let flush = || opcode::Fsync::new(file).flags(FsyncFlags::DATASYNC).build();
@@ -136,13 +154,16 @@ impl Ring<'_> {
             self.flights.len() - 1
         });
         let (entry, parts) = (entry.user_data(number as u64), 1 + u8::from(action.flushes_first));
-        let issued_ns = clock.now_ns();
-        self.flights[number] = Some(Flight { taken, buffer, issued_ns, parts, error: None });
+
+        self.flights[number] = Some(Flight { taken, buffer, issued_ns: 0, parts, error: None });
         if action.flushes_first {
-            self.push(&[flush().flags(Flags::IO_LINK).user_data(number as u64), entry])
+            self.push(&[flush().flags(Flags::IO_LINK).user_data(number as u64), entry])?;
         } else {
-            self.push(&[entry])
+            self.push(&[entry])?;
         }
+        self.unsent.push(number);
+        // It must not wait while the data of a whole burst is made.
+        if action.op == BlockOp::Write && size >= 64 << 10 { self.submit() } else { Ok(()) }
     }
 
     fn listen(&mut self, doorbell: &OwnedFd) -> io::Result<()> {
@@ -154,38 +175,50 @@ impl Ring<'_> {
         // SAFETY: the descriptors outlive the ring. An entry's buffer is on the heap, and its flight
         // holds it until the entry's completion, or for good if the ring is dropped first.
         while unsafe { self.queues.submission().push_multiple(entries) }.is_err() {
-            self.enter(0)?;
+            self.submit()?;
         }
         Ok(())
     }
 
-    /// Submits what is queued, and waits up to `wait_ns` for a completion.
-    fn enter(&mut self, wait_ns: u64) -> io::Result<()> {
-        let has_work = {
-            let queue = self.queues.submission();
-            !queue.is_empty() || queue.taskrun() || queue.cq_overflow()
-        };
-        if wait_ns == 0 && !has_work {
+    /// Also collects the completions that the kernel holds back.
+    fn submit(&mut self) -> io::Result<()> {
+        if self.unsent.is_empty() && self.queues.submission().is_empty() && !self.holds_back() {
             return Ok(());
         }
-        let limit = Timespec::from(Duration::from_nanos(wait_ns));
-        match self.queues.submitter().submit_with_args(1, &SubmitArgs::new().timespec(&limit)) {
-            Err(error)
-                if !matches!(
-                    error.raw_os_error(),
-                    Some(libc::ETIME | libc::EINTR | libc::EBUSY | libc::EAGAIN)
-                ) =>
-            {
-                Err(error)
-            }
-            _ => Ok(()),
+        let now_ns = self.clock.now_ns();
+        for number in self.unsent.drain(..) {
+            self.flights[number].iter_mut().for_each(|flight| flight.issued_ns = now_ns);
         }
+        unless_transient(self.queues.submit())
+    }
+
+    fn holds_back(&mut self) -> bool {
+        let queue = self.queues.submission();
+        queue.taskrun() || queue.cq_overflow()
+    }
+
+    /// Until a completion, or at most until `due_ns`. Returns for how long it was idle.
+    fn wait(&mut self, due_ns: Option<u64>) -> io::Result<u64> {
+        let (start_ns, due_ns) = (self.clock.now_ns(), due_ns.unwrap_or(u64::MAX));
+        let mut now_ns = start_ns;
+        while self.queues.completion().is_empty() && !self.holds_back() && now_ns < due_ns {
+            let sleep_ns = (due_ns - now_ns).saturating_sub(SPIN_NS).min(NAP_NS);
+            if sleep_ns > 0 && now_ns - start_ns >= self.poll_ns {
+                let limit = Timespec::from(Duration::from_nanos(sleep_ns));
+                let limit = SubmitArgs::new().timespec(&limit);
+                unless_transient(self.queues.submitter().submit_with_args(1, &limit))?;
+                return Ok(self.clock.now_ns() - start_ns);
+            }
+            std::hint::spin_loop();
+            now_ns = self.clock.now_ns();
+        }
+        self.submit().map(|()| now_ns - start_ns)
     }
 
     /// Returns whether the doorbell has rung.
     fn reap(&mut self, schedule: &mut Schedule<'_, Action>) -> bool {
         let (completions, mut has_rung) = (self.queues.completion(), false);
-        let completed_ns = schedule.clock.now_ns();
+        let completed_ns = self.clock.now_ns();
         for completion in completions {
             has_rung |= completion.user_data() == DOORBELL;
             let (number, status) = (completion.user_data() as usize, completion.result());
@@ -203,6 +236,14 @@ impl Ring<'_> {
         }
         has_rung
     }
+}
+
+fn unless_transient(entered: io::Result<usize>) -> io::Result<()> {
+    let is_transient =
+        |errno| matches!(errno, libc::ETIME | libc::EINTR | libc::EBUSY | libc::EAGAIN);
+    entered.map(drop).or_else(|error| {
+        if error.raw_os_error().is_some_and(is_transient) { Ok(()) } else { Err(error) }
+    })
 }
 
 impl Drop for Ring<'_> {

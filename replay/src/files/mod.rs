@@ -9,6 +9,7 @@
 mod action;
 mod descriptors;
 mod local;
+mod names;
 mod nfs;
 mod order;
 mod planner;
@@ -23,7 +24,13 @@ use iomold_analysis::units::{bytes, count, printable};
 use iomold_trace::{Batch, FileEvent, FileFlags};
 
 pub(crate) use self::planner::Planner;
-use self::{action::Action, local::Folder, nfs::Export, order::Order, tree::Needed};
+use self::{
+    action::{Action, Call},
+    local::Folder,
+    nfs::Export,
+    order::Order,
+    tree::Needed,
+};
 use crate::{
     Control, Engine, Error, Options, Report, Stage, Workload,
     data::{Data, MAX_TRANSFER},
@@ -141,7 +148,8 @@ fn replay_at(
                     if action.call.moves_data() && event.size > Some(MAX_TRANSFER.into()) {
                         feed.count(Change::Shortened);
                     }
-                    feed.push(recorded(event), Box::new(action), planner.touched.may_fail);
+                    let recorded = recorded(event, action.call);
+                    feed.push(recorded, Box::new(action), planner.touched.may_fail);
                 }
                 Err(change) => feed.count(change),
             }
@@ -179,7 +187,7 @@ fn replay_at(
     Ok(report)
 }
 
-fn recorded(event: &FileEvent) -> Recorded {
+fn recorded(event: &FileEvent, call: Call) -> Recorded {
     let moved = event.transferred.or(event.size).filter(|_| event.op.moves_data());
     Recorded {
         stream: event.stream,
@@ -188,6 +196,11 @@ fn recorded(event: &FileEvent) -> Recorded {
         queue_ns: 0,
         latency_ns: event.latency_ns,
         bytes: moved.unwrap_or(0).min(MAX_TRANSFER.into()) as u32,
+        buffer_bytes: if let Call::Read { size, .. } | Call::Write { size, .. } = call {
+            size
+        } else {
+            0
+        },
         // Looking for a name that is not there is no failure of a replay, nor of its original.
         has_failed: false,
         thread: event.submitter.tid,

@@ -25,15 +25,15 @@ pub(super) enum Use {
 #[derive(Debug, Default)]
 pub(crate) struct Touched {
     pub(super) uses: Vec<(Serial, Use)>,
-    /// It changes the paths of everything in a folder.
-    pub(super) moves_folder: bool,
+    /// It syncs everything, or changes the paths of everything in a folder.
+    pub(super) is_barrier: bool,
     pub(super) may_fail: bool,
 }
 
 #[derive(Debug, Default)]
 pub(super) struct Order {
     histories: HashMap<Serial, History>,
-    follows_move: bool,
+    follows_barrier: bool,
 }
 
 /// The numbers of steps.
@@ -51,7 +51,7 @@ impl Order {
     /// Ties the next step to the earlier ones that it must not overtake.
     pub(super) fn tie<A>(&mut self, touched: &Touched, feed: &mut Feed<'_, A>) {
         let step = feed.next_step();
-        if std::mem::replace(&mut self.follows_move, touched.moves_folder) || touched.moves_folder {
+        if std::mem::replace(&mut self.follows_barrier, touched.is_barrier) || touched.is_barrier {
             feed.barrier();
         }
         for (serial, how) in &touched.uses {
@@ -69,7 +69,12 @@ impl Order {
                     history.unsynced.push(step);
                     history.lengthened = lengthens.then_some(step).or(history.lengthened);
                 }
-                Use::Syncs => history.unsynced.drain(..).for_each(after),
+                Use::Syncs => {
+                    // It stands in for those writes, so that a later sync cannot overtake them either.
+                    let had_writes = !history.unsynced.is_empty();
+                    history.unsynced.drain(..).for_each(after);
+                    history.unsynced.extend(had_writes.then_some(step));
+                }
                 Use::Changes => {
                     history.users.drain(..).for_each(after);
                     *history = History { changed: Some(step), ..History::default() };

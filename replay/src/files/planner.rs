@@ -2,11 +2,12 @@
 
 use foldhash::HashSet;
 use iomold_analysis::units::count;
-use iomold_trace::{Batch, FileDetails, FileEvent, FileFlags, FileId, Layer, StreamId};
+use iomold_trace::{Batch, FileDetails, FileEvent, FileFlags, Layer, StreamId};
 
 use super::{
     action::{Action, Call, Place},
     descriptors::Descriptors,
+    names::Name,
     order::{Touched, Use},
     tree::{Key, Kind, Needed, Serial, Tree},
 };
@@ -26,14 +27,6 @@ pub(crate) struct Planner {
     descriptors: Descriptors,
     /// By the last action.
     pub(super) touched: Touched,
-}
-
-/// One of an event's two names.
-#[derive(Clone, Copy)]
-struct Name<'a> {
-    stream: StreamId,
-    path: &'a [u8],
-    parent: Option<u64>,
 }
 
 impl Planner {
@@ -71,14 +64,16 @@ impl Planner {
         details: FileDetails<'_>,
     ) -> Result<Action, Change> {
         self.touched.uses.clear();
-        (self.touched.moves_folder, self.touched.may_fail) = (false, event.error.is_some());
+        (self.touched.is_barrier, self.touched.may_fail) = (false, event.error.is_some());
         while let Some(closed) = self.descriptors.evict() {
             self.release(closed);
         }
         let call = Call::of(event)
             .filter(|call| call.is_possible(self.is_remote))
             .ok_or(Change::NoCall)?;
-        let name = Name { stream: event.stream, path: details.path, parent: event.parent };
+        let FileEvent { stream, parent, file, .. } = *event;
+        let is_nfs = self.nfs_streams.contains(&stream);
+        let name = Name { stream, path: details.path, parent, is_nfs, file };
         let other = Name { path: details.other_path, parent: event.other_parent, ..name };
         let mut action = match call {
             _ if event.error.is_some() => self.fail(call, event, name)?,
@@ -106,7 +101,7 @@ impl Planner {
             _ if name.path.is_empty() && !is_by_name => return self.visit(call, event, name),
             _ => {}
         }
-        let (folder, _) = self.locate(name, false);
+        let (folder, _) = self.tree.locate(name, false);
         self.touched.uses.push((folder, Use::Visits));
         let place = |name: &str| self.tree.place_in(folder, name, self.is_remote);
         let subject = place(if call.makes_name() { "." } else { MISSING });
@@ -136,7 +131,7 @@ impl Planner {
         name: Name<'_>,
         other: Name<'_>,
     ) -> Result<Action, Change> {
-        let original = self.subject(event, name, Some(Kind::File));
+        let original = self.tree.subject(name, Some(Kind::File));
         if !self.tree.node(original).has_name {
             return Err(Change::Impossible);
         }
@@ -151,7 +146,7 @@ impl Planner {
     }
 
     fn add_name(&mut self, name: Name<'_>, kind: Kind, original: Option<Serial>) -> Serial {
-        let (folder, last) = self.locate(name, true);
+        let (folder, last) = self.tree.locate(name, true);
         let made = self.tree.make(name.stream, folder, last.unwrap_or_default(), kind, original);
         self.tree.set_key(made, last.map(|last| Key::new(folder, last)));
         self.touch_with_folder(made);
@@ -160,7 +155,7 @@ impl Planner {
 
     fn remove(&mut self, call: Call, event: &FileEvent, name: Name<'_>) -> Result<Action, Change> {
         let is_folder = call == Call::RemoveFolder || event.flags.contains(FileFlags::FOLDER);
-        let removed = self.movable(event, name, is_folder.then_some(Kind::Folder))?;
+        let removed = self.movable(name, is_folder)?;
         self.touch_with_folder(removed);
         self.tree.settle(removed, Kind::File);
         let (node, place) = (self.tree.node(removed), self.place(removed));
@@ -182,8 +177,8 @@ impl Planner {
         other: Name<'_>,
     ) -> Result<Action, Change> {
         let is_folder = event.flags.contains(FileFlags::FOLDER);
-        let moved = self.movable(event, name, is_folder.then_some(Kind::Folder))?;
-        let (folder, last) = self.locate(other, true);
+        let moved = self.movable(name, is_folder)?;
+        let (folder, last) = self.tree.locate(other, true);
         let last = last.ok_or(Change::Impossible)?;
         let key = Key::new(folder, last);
         let replaced = self.tree.named(key).filter(|replaced| {
@@ -197,7 +192,7 @@ impl Planner {
         }
         let subject = self.place(moved);
         self.touch_with_folder(moved);
-        self.touched.moves_folder = matches!(self.tree.node(moved).kind, None | Some(Kind::Folder));
+        self.touched.is_barrier = matches!(self.tree.node(moved).kind, None | Some(Kind::Folder));
         self.tree.rename(moved, folder, last, replaced);
         self.touched.uses.push((self.tree.node(moved).folder, Use::Visits));
         if let Some(replaced) = replaced {
@@ -225,9 +220,7 @@ impl Planner {
     fn visit(&mut self, call: Call, event: &FileEvent, name: Name<'_>) -> Result<Action, Change> {
         let is_open = matches!(call, Call::Open { .. });
         let needs_descriptor = match call {
-            Call::Stat | Call::Touch => {
-                name.path.is_empty() && !self.nfs_streams.contains(&event.stream)
-            }
+            Call::Stat | Call::Touch => name.path.is_empty() && !name.is_nfs,
             _ => call.needs_open_file(),
         };
         let kind = match call {
@@ -241,13 +234,23 @@ impl Planner {
             Call::ReadLink => Some(Kind::Symlink),
             _ => event.flags.contains(FileFlags::FOLDER).then_some(Kind::Folder),
         };
-        let mut subject = self.subject(event, name, kind);
+        let mut subject = self.tree.subject(name, kind);
         if needs_descriptor
             && !self.tree.settle(subject, Kind::File)
             && self.tree.node(subject).kind != Some(Kind::Folder)
         {
-            subject = self.subject(event, name, Some(Kind::File));
+            subject = self.tree.subject(name, Some(Kind::File));
         }
+        let call = match call {
+            // NFS 3 can only set the length.
+            Call::Allocate { offset, size }
+                if self.is_remote && offset + size > self.tree.node(subject).size =>
+            {
+                Call::Truncate(offset + size)
+            }
+            _ => call,
+        };
+        self.touched.is_barrier = call == Call::SyncAll;
         let how = self.resize(subject, call, event);
         self.touched.uses.push((subject, how));
 
@@ -303,80 +306,9 @@ impl Planner {
         }
     }
 
-    fn movable(
-        &mut self,
-        event: &FileEvent,
-        name: Name<'_>,
-        kind: Option<Kind>,
-    ) -> Result<Serial, Change> {
-        let subject = self.subject(event, name, kind);
+    fn movable(&mut self, name: Name<'_>, is_folder: bool) -> Result<Serial, Change> {
+        let subject = self.tree.subject(name, is_folder.then_some(Kind::Folder));
         self.tree.is_movable(subject).then_some(subject).ok_or(Change::Impossible)
-    }
-
-    /// What the event acts on: by its name, or else by its identity, or else newly found.
-    fn subject(&mut self, event: &FileEvent, name: Name<'_>, kind: Option<Kind>) -> Serial {
-        let (stream, (folder, last)) = (event.stream, self.locate(name, true));
-        if last.is_none() && event.file.is_none() && kind.is_none_or(|kind| kind == Kind::Folder) {
-            return folder;
-        }
-        let key = last.map(|last| Key::new(folder, last));
-        // Events that say nothing of their files share one of each kind.
-        let nameless =
-            FileId { device: u32::MAX, inode: kind.map_or(0, |kind| kind as u64), generation: 0 };
-        let id = event.file.or(key.is_none().then_some(nameless));
-        let identified = id.and_then(|id| self.tree.identified(stream, id));
-        let identified = identified.filter(|serial| key.is_none() || self.tree.is_movable(*serial));
-        let mut known = key.and_then(|key| self.tree.named(key)).into_iter().chain(identified);
-        let known = known.find(|serial| kind.is_none_or(|kind| self.tree.settle(*serial, kind)));
-        let subject =
-            known.unwrap_or_else(|| self.tree.find(stream, folder, last.unwrap_or(b"file"), kind));
-        if key.is_some() {
-            self.tree.set_key(subject, key);
-        }
-        if let Some(id) = id {
-            self.tree.set_id(subject, Some((stream, id)));
-        }
-        subject
-    }
-
-    /// The folder that holds a name, and the name's last part. Unless `finds`, it goes only as far
-    /// as the folders are known.
-    fn locate<'a>(
-        &mut self,
-        Name { stream, path, parent }: Name<'a>,
-        finds: bool,
-    ) -> (Serial, Option<&'a [u8]>) {
-        let (root, is_name) =
-            (self.tree.root(stream), |part: &&[u8]| !matches!(*part, b"" | b"." | b".."));
-        if self.nfs_streams.contains(&stream) {
-            let folder = parent.map_or(root, |inode| {
-                let id = FileId { device: 0, inode, generation: 0 };
-                let known = self.tree.identified(stream, id).filter(|known| self.is_folder(*known));
-                let folder = known
-                    .unwrap_or_else(|| self.tree.find(stream, root, b"folder", Some(Kind::Folder)));
-                self.tree.set_id(folder, Some((stream, id)));
-                folder
-            });
-            return (folder, Some(path).filter(is_name));
-        }
-        let (mut parts, mut folder) = (path.split(|byte| *byte == b'/').filter(is_name), root);
-        let last = parts.next_back();
-        for part in parts {
-            let key = Key::new(folder, part);
-            match self.tree.named(key).filter(|known| self.is_folder(*known)) {
-                Some(known) => folder = known,
-                None if finds => {
-                    folder = self.tree.find(stream, folder, part, Some(Kind::Folder));
-                    self.tree.set_key(folder, Some(key));
-                }
-                None => break,
-            }
-        }
-        (folder, last)
-    }
-
-    fn is_folder(&mut self, serial: Serial) -> bool {
-        self.tree.node(serial).has_name && self.tree.settle(serial, Kind::Folder)
     }
 
     fn touch_with_folder(&mut self, serial: Serial) {

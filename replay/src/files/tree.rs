@@ -193,13 +193,13 @@ impl Tree {
         let handle = original
             .map_or_else(|| Handle::Made(Arc::default()), |one| self.node(one).handle.clone());
         let serial = self.add(folder, name, Some(kind), handle);
-        if let Some(original) = original.map(|original| self.node_mut(original)) {
-            // The space goes with the newer name, which is the likelier to last.
-            let (size, growth) = (original.size, std::mem::take(&mut original.growth));
-            let node = self.node_mut(serial);
-            (node.size, node.growth) = (size, growth);
-        }
-        self.node_mut(serial).is_uncut = false;
+        // The space of a file with several names is never taken to be freed.
+        let inherited = original.map(|original| self.node_mut(original)).map(|original| {
+            original.growth = 0;
+            (original.size, original.is_uncut)
+        });
+        let node = self.node_mut(serial);
+        (node.size, node.is_uncut) = inherited.unwrap_or_default();
         self.made += 1;
         let names = self.needed.found.len() as u64 + self.made;
         self.needed.most_names = self.needed.most_names.max(names);
@@ -280,7 +280,7 @@ impl Tree {
         {
             node.size = size;
             let index = *index as usize;
-            self.needed.found[index].size = size;
+            self.needed.found[index].size = size.max(self.needed.found[index].size);
         }
     }
 
@@ -296,7 +296,8 @@ impl Tree {
         );
         node.size = node.size.max(offset + length);
         // Holes take no room, and neither does writing the same place again.
-        let more = length.min(node.size.saturating_sub(first_size).saturating_sub(node.growth));
+        let more =
+            length.max(4096).min(node.size.saturating_sub(first_size).saturating_sub(node.growth));
         node.growth += more;
         self.growth = self.growth.saturating_add(more);
         self.needed.growth = self.needed.growth.max(self.growth);

@@ -80,8 +80,11 @@ impl Report {
         let complete = results.as_ref().map_or(!run.control.is_stopped(), |all| all.is_complete);
         let results = results.unwrap_or_else(|| Results::new(fed.original.window_ns));
         let mut replayed = results.tally.figures();
-        if let Some((start_ns, end_ns)) = results.span_ns {
-            replayed.duration_ns = end_ns.saturating_sub(start_ns);
+        let mut original = fed.original;
+        if matches!(run.workload, Workload::Plan(..)) {
+            replayed.duration_ns =
+                results.span_ns.map_or(0, |(start_ns, end_ns)| end_ns.saturating_sub(start_ns));
+            [&mut replayed, &mut original].into_iter().for_each(Figures::drop_rates);
         }
         let mut report = Self {
             mode: run.options.mode.name(),
@@ -93,7 +96,7 @@ impl Report {
             replayed,
             lateness_ns: results.lateness.percentiles(),
             cpu: cost,
-            original: complete.then_some(fed.original),
+            original: complete.then_some(original),
             plan: None,
             changes: fed.changes,
             failures: BTreeMap::new(),
@@ -162,7 +165,7 @@ impl Report {
             )
         };
         let busy = if run.engine == Engine::Uring {
-            self.cpu.share(self.cpu.thread_ns)
+            1.0 - self.cpu.share(results.idle_ns)
         } else {
             let cores = thread::available_parallelism().map_or(1, NonZero::get);
             self.cpu.share(self.cpu.user_ns + self.cpu.system_ns) / cores as f64
@@ -185,7 +188,7 @@ impl Report {
         if of_requests(results.held) > NOTABLE {
             let depth = count(self.depth.into());
             self.warnings.push(format!(
-                "the target fell behind: {}, at the limit of {depth} in flight",
+                "the target fell behind: {}, waiting for earlier ones or at the limit of {depth} in flight",
                 late(results.held)
             ));
         }

@@ -24,13 +24,14 @@ pub(crate) struct Results {
     pub(super) span_ns: Option<(u64, u64)>,
     pub(super) unmeasured: u64,
     pub(super) lateness: Spread,
-    /// Of those that were late: the ones that found the target full, and the others.
+    /// Of those that were late: the ones that had to wait for others, and the others.
     pub(super) held: u64,
     pub(super) neglected: u64,
     pub(super) failures: BTreeMap<String, u64>,
     failures_in_a_row: u32,
     /// For how long steps were due and had yet to be read.
     pub(crate) starved_ns: u64,
+    pub(crate) idle_ns: u64,
     pub(crate) is_complete: bool,
 }
 
@@ -46,8 +47,14 @@ impl Results {
             failures: BTreeMap::new(),
             failures_in_a_row: 0,
             starved_ns: 0,
+            idle_ns: 0,
             is_complete: false,
         }
+    }
+
+    /// Each time that a request is taken.
+    pub(crate) fn begin(&mut self, now_ns: u64) {
+        self.span_ns.get_or_insert((now_ns, now_ns));
     }
 
     pub(crate) fn add(&mut self, op: Op, role: Role, outcome: &Outcome, may_fail: bool) {
@@ -97,15 +104,12 @@ pub(crate) struct Cost {
     pub(super) involuntary_switches: u64,
     /// That those were measured over, which begins a little before the first request.
     pub(super) elapsed_ns: u64,
-    /// Of the calling thread alone.
-    #[serde(skip)]
-    pub(super) thread_ns: u64,
 }
 
 impl Cost {
     pub(crate) fn so_far(clock: Clock) -> Self {
         let ns = |time: TimeVal| time.num_nanoseconds() as u64;
-        let thread = getrusage(UsageWho::RUSAGE_THREAD);
+
         getrusage(UsageWho::RUSAGE_SELF).map_or_else(
             |_| Self::default(),
             |usage| Self {
@@ -114,8 +118,6 @@ impl Cost {
                 system_ns: ns(usage.system_time()),
                 voluntary_switches: usage.voluntary_context_switches() as u64,
                 involuntary_switches: usage.involuntary_context_switches() as u64,
-                thread_ns: thread
-                    .map_or(0, |usage| ns(usage.user_time()) + ns(usage.system_time())),
             },
         )
     }
@@ -134,7 +136,6 @@ impl Cost {
             involuntary_switches: self
                 .involuntary_switches
                 .saturating_sub(before.involuntary_switches),
-            thread_ns: self.thread_ns.saturating_sub(before.thread_ns),
         }
     }
 }

@@ -40,8 +40,10 @@ pub(crate) struct Figures {
     pub(super) errors: u64,
     pub(super) bytes: u64,
     pub(super) duration_ns: u64,
-    pub(super) iops: f64,
-    pub(super) bytes_per_second: f64,
+    #[serde(skip_serializing_if = "Option::is_none")]
+    pub(super) iops: Option<f64>,
+    #[serde(skip_serializing_if = "Option::is_none")]
+    pub(super) bytes_per_second: Option<f64>,
     #[serde(skip_serializing_if = "Option::is_none")]
     pub(super) mean_depth: Option<f64>,
     #[serde(skip_serializing_if = "Option::is_none")]
@@ -130,9 +132,8 @@ impl Tally {
     pub(crate) fn figures(&self) -> Figures {
         let (all, duration_ns, window_ns) =
             (Sums::of(&self.intervals), self.end_ns, self.window_ns);
-        let per_second = |amount: u64| {
-            if duration_ns > 0 { amount as f64 * 1e9 / duration_ns as f64 } else { 0.0 }
-        };
+        let per_second =
+            |amount: u64| (duration_ns > 0).then(|| amount as f64 * 1e9 / duration_ns as f64);
         let op = |(op, (sums, spread)): (&Op, &(Sums, Spread))| {
             let percentiles = Some(spread.percentiles());
             let latency_ns = sums.mean_latency_ns().map(|mean| Latency { mean, percentiles });
@@ -221,6 +222,12 @@ impl Percentiles {
 }
 
 impl Figures {
+    /// Those of a plan's scattered intervals would mean nothing.
+    pub(super) fn drop_rates(&mut self) {
+        (self.iops, self.bytes_per_second, self.mean_depth) = (None, None, None);
+        self.windows.clear();
+    }
+
     /// A model's requests were counted with their mean latencies, so their spread is the model's.
     /// Those of several streams cannot be joined.
     pub(crate) fn take_percentiles_from(&mut self, modelled: &BTreeMap<Op, Vec<&Distribution>>) {

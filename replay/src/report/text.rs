@@ -55,14 +55,14 @@ impl Display for Report {
 impl Report {
     fn totals(&self, out: &mut Formatter<'_>, sides: &[(&str, &Figures)]) -> fmt::Result {
         type Figure = fn(&Figures) -> Option<String>;
-        // A plan's rates would be those of scattered intervals.
+        // The flag says whether a plan has the figure.
         let rows: [(&str, bool, Figure); 8] = [
             ("requests", true, |all| Some(count(all.requests))),
             ("bytes", true, |all| Some(bytes(all.bytes))),
             ("errors", true, |all| Some(count(all.errors))),
             ("duration", false, |all| Some(duration(all.duration_ns))),
-            ("IOPS", false, |all| Some(rate(all.iops))),
-            ("per second", false, |all| Some(bytes(all.bytes_per_second as u64))),
+            ("IOPS", false, |all| all.iops.map(rate)),
+            ("per second", false, |all| all.bytes_per_second.map(|rate| bytes(rate as u64))),
             ("queue depth", false, |all| all.mean_depth.map(rate)),
             ("latency", false, |all| all.mean_latency_ns.map(duration)),
         ];

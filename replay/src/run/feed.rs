@@ -113,7 +113,7 @@ impl<'a, A> Feed<'a, A> {
             let start_ns = last_ns.map_or(request.issued_ns, |last_ns| last_ns.max(earliest_ns));
             let pacer = Pacer::new(mode, self.options.speed, start_ns);
             let depth = if is_warming { self.depth.min(FLAT_OUT_DEPTH) } else { self.depth };
-            self.gate = Some(Gate::Stage { depth, is_paced: pacer.is_paced() });
+            self.gate = Some(Gate::Stage { depth, deadlines: pacer.deadlines() });
             pacer
         });
         let (step, edges) = (self.steps, &mut self.chunk.edges);
@@ -126,7 +126,7 @@ impl<'a, A> Feed<'a, A> {
         let label = Label {
             op: request.op,
             role: self.role,
-            bytes: request.bytes,
+            bytes: request.buffer_bytes,
             gives_turn: (loops.is_some() && request.is_awaited).then_some(request.stream),
             may_fail,
         };

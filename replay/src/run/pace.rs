@@ -11,7 +11,7 @@ use iomold_trace::{Cause, FileOp, StreamId, Wait};
 
 use super::{
     HORIZON, Op,
-    step::{Edge, Event},
+    step::{Deadlines, Edge, Event},
 };
 use crate::Mode;
 
@@ -24,6 +24,8 @@ pub(crate) struct Recorded {
     pub(crate) queue_ns: u64,
     pub(crate) latency_ns: Option<u64>,
     pub(crate) bytes: u32,
+    /// The memory that its replay holds while in flight.
+    pub(crate) buffer_bytes: u32,
     pub(crate) has_failed: bool,
     pub(crate) thread: Option<NonZero<u32>>,
     pub(crate) wait: Option<Wait>,
@@ -77,9 +79,12 @@ impl Pacer {
         Self { mode, speed, start_ns, previous: None, running, recent, threads, streams }
     }
 
-    /// Whether its steps have deadlines.
-    pub(super) fn is_paced(&self) -> bool {
-        self.mode != Mode::FlatOut && (self.mode != Mode::Completion || self.speed.is_some())
+    pub(super) fn deadlines(&self) -> Deadlines {
+        match (self.mode, self.speed) {
+            (Mode::Timed, _) => Deadlines::Fixed,
+            (Mode::FlatOut, _) | (Mode::Completion, None) => Deadlines::None,
+            _ => Deadlines::Relative,
+        }
     }
 
     /// Adds the step's edges, and returns its earliest time. `loops` is for a model.
@@ -110,7 +115,7 @@ impl Pacer {
 
     fn scaled(&self, recorded_ns: u64) -> u64 {
         match self.speed {
-            _ if !self.is_paced() => 0,
+            _ if self.deadlines() == Deadlines::None => 0,
             Some(speed) => (recorded_ns as f64 / speed) as u64,
             None => recorded_ns,
         }

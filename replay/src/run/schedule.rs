@@ -14,7 +14,7 @@ use iomold_trace::StreamId;
 
 use super::{
     Clock, HORIZON, SPIN_NS, nanoseconds,
-    step::{Chunk, Edge, Event, Gate, Label, Step},
+    step::{Chunk, Deadlines, Edge, Event, Gate, Label, Step},
 };
 use crate::{Control, report::Results};
 
@@ -54,11 +54,11 @@ pub(crate) struct Schedule<'a, A> {
     settled: Vec<u64>,
     turns: HashMap<StreamId, Turns>,
     start_ns: u64,
-    is_paced: bool,
+    deadlines: Deadlines,
     depth: usize,
     in_flight: usize,
     bytes_in_flight: u64,
-    /// When a completion last made room at a full target.
+    /// When a full target last had room again, or a gate opened.
     room_since_ns: u64,
     results: Results,
 }
@@ -68,9 +68,10 @@ struct Slot<A> {
     label: Label,
     admitted_ns: u64,
     due_ns: u64,
+    deadline_ns: u64,
     /// Edges whose events are yet to come.
     blockers: u32,
-    /// It was due while the target was full.
+    /// At its deadline, it had to wait for others.
     was_held: bool,
     completed_ns: Option<u64>,
     follow_due: Vec<Waiter>,
@@ -111,7 +112,7 @@ impl<'a, A> Schedule<'a, A> {
             settled: Vec::new(),
             turns: HashMap::default(),
             start_ns: 0,
-            is_paced: false,
+            deadlines: Deadlines::None,
             depth: 1,
             in_flight: 0,
             bytes_in_flight: 0,
@@ -131,10 +132,14 @@ impl<'a, A> Schedule<'a, A> {
         }
         self.due.pop();
         let slot = &mut self.slots[index(step)];
-        slot.was_held = self.room_since_ns > due_ns;
-        if !self.is_paced {
-            slot.due_ns = due_ns.max(self.room_since_ns).max(slot.admitted_ns);
-        }
+        let free_ns = due_ns.max(self.room_since_ns);
+        slot.deadline_ns = match self.deadlines {
+            Deadlines::Fixed => slot.deadline_ns,
+            Deadlines::Relative => due_ns,
+            Deadlines::None => free_ns.max(slot.admitted_ns),
+        };
+        slot.was_held = free_ns > slot.deadline_ns;
+        self.results.begin(now_ns);
         self.in_flight += 1;
         self.bytes_in_flight += u64::from(slot.label.bytes);
         Some((Taken(step), slot.action.take()?))
@@ -164,7 +169,7 @@ impl<'a, A> Schedule<'a, A> {
         self.bytes_in_flight -= u64::from(label.bytes);
         self.completed += 1;
         self.control.advance(1);
-        let lateness_ns = outcome.issued_ns.saturating_sub(slot.due_ns);
+        let lateness_ns = outcome.issued_ns.saturating_sub(slot.deadline_ns);
         self.results.add(label.op, label.role, outcome, label.may_fail);
         self.results.add_lateness(label.role, lateness_ns, slot.was_held);
 
@@ -186,9 +191,9 @@ impl<'a, A> Schedule<'a, A> {
         is_done || self.in_flight == 0 && self.is_ending()
     }
 
-    /// Whether steps have deadlines, which are worth spinning for.
-    pub(crate) fn is_paced(&self) -> bool {
-        self.is_paced
+    /// For an engine with one thread: it has had nothing to do for so long.
+    pub(crate) fn count_idle(&mut self, idle_ns: u64) {
+        self.results.idle_ns += idle_ns;
     }
 
     pub(super) fn into_results(mut self) -> Results {
@@ -221,17 +226,21 @@ impl<'a, A> Schedule<'a, A> {
             return None;
         }
         let Step { action, label, at_ns, edges, gate } = self.steps.next()?;
-        if let Some(Gate::Stage { depth, is_paced }) = gate {
-            (self.start_ns, self.depth, self.is_paced) = (now_ns, depth.into(), is_paced);
+        if let Some(Gate::Stage { depth, deadlines }) = gate {
+            (self.start_ns, self.depth, self.deadlines) = (now_ns, depth.into(), deadlines);
             self.starved_since_ns = None;
         }
-        let step = self.admitted;
+        if gate.is_some() {
+            self.room_since_ns = now_ns;
+        }
+        let (step, due_ns) = (self.admitted, self.start_ns.saturating_add(at_ns));
         self.admitted += 1;
         let slot = Slot {
             action: Some(action),
             label,
             admitted_ns: now_ns,
-            due_ns: self.start_ns.saturating_add(at_ns),
+            due_ns,
+            deadline_ns: due_ns,
             blockers: edges + 1,
             was_held: false,
             completed_ns: None,

@@ -67,8 +67,19 @@ pub(super) enum Gate {
     /// Times then count from that moment.
     Stage {
         depth: u16,
-        is_paced: bool,
+        deadlines: Deadlines,
     },
+}
+
+/// What a step's lateness is measured from.
+#[derive(Clone, Copy, Debug, PartialEq, Eq)]
+pub(super) enum Deadlines {
+    /// Its own time, whatever it has had to wait for.
+    Fixed,
+    /// The time that its edges give.
+    Relative,
+    /// The moment that it could have gone.
+    None,
 }
 
 /// A step is due no sooner than `delay_ns` after each of its edges' events.

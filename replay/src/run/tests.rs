@@ -18,6 +18,7 @@ fn request(op: BlockOp, issued_ns: u64, latency_ns: u64) -> Recorded {
         queue_ns: 0,
         latency_ns: Some(latency_ns),
         bytes: 4096,
+        buffer_bytes: 4096,
         has_failed: false,
         thread: None,
         wait: None,

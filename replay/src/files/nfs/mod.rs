@@ -224,8 +224,7 @@ impl Site for Export {
 
     fn clear(&mut self) -> Result<(), Error> {
         let Some(own) = self.own.take() else { return Ok(()) };
-        // The first connection has been idle for the whole replay, and a server may have closed it.
-        let (mut client, own) = (Client::new(self.server), own.into_bytes());
+        let (client, own) = (&mut self.client, own.into_bytes());
         let mut folders = vec![(self.root.clone(), own, self.found[0].clone())];
         let mut remove_all = || {
             while let Some((parent, name, folder)) = folders.pop() {

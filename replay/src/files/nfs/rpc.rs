@@ -3,12 +3,12 @@
 use std::{
     io::{self, ErrorKind, Read, Write},
     net::{IpAddr, Ipv4Addr, Ipv6Addr, SocketAddr, TcpStream},
-    time::Duration,
+    time::{Duration, Instant},
 };
 
 use rustix::{
     io::Errno,
-    net::{self, AddressFamily, SocketFlags, SocketType, sockopt},
+    net::{self, AddressFamily, RecvFlags, SocketFlags, SocketType, sockopt},
 };
 
 const PATIENCE: Duration = Duration::from_mins(1);
@@ -26,6 +26,7 @@ pub(super) struct Connection {
     program: Program,
     /// Made again after a failure.
     stream: Option<TcpStream>,
+    used: Instant,
     credentials: Writer,
     xid: u32,
     call: Writer,
@@ -47,7 +48,7 @@ impl Connection {
         // A server takes a call with an earlier connection's number for a retransmission.
         let xid = std::hash::BuildHasher::hash_one(&std::hash::RandomState::new(), 0) as u32;
         let (stream, call, reply) = (connect(address).ok(), Writer::default(), Vec::new());
-        Self { address, program, stream, credentials, xid, call, reply }
+        Self { address, program, stream, used: Instant::now(), credentials, xid, call, reply }
     }
 
     /// Returns the procedure's results.
@@ -63,7 +64,16 @@ impl Connection {
         let mark = LAST_FRAGMENT | (self.call.0.len() as u32 - 4);
         self.call.0[..4].copy_from_slice(&mark.to_be_bytes());
 
-        let mut stream = self.stream.take().map_or_else(|| connect(self.address), Ok)?;
+        // Servers close connections that have been idle.
+        let is_fresh = std::mem::replace(&mut self.used, Instant::now()).elapsed().as_secs() == 0;
+        let is_open = |stream: &TcpStream| {
+            net::recv(stream, &mut [0], RecvFlags::PEEK | RecvFlags::DONTWAIT) == Err(Errno::AGAIN)
+        };
+        let mut stream = self
+            .stream
+            .take()
+            .filter(|stream| is_fresh || is_open(stream))
+            .map_or_else(|| connect(self.address), Ok)?;
         let exchanged =
             stream.write_all(&self.call.0).and_then(|()| receive(&mut stream, &mut self.reply));
         exchanged.map_err(|error| {

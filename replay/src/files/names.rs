@@ -1,0 +1,80 @@
+//! Finds what an event's names and identities refer to, and adds to the tree what it lacks.
+
+use iomold_trace::{FileId, StreamId};
+
+use super::tree::{Key, Kind, Serial, Tree};
+
+/// One of an event's two names.
+#[derive(Clone, Copy)]
+pub(super) struct Name<'a> {
+    pub(super) stream: StreamId,
+    /// A whole path, or in NFS a name in the folder whose handle is `parent`.
+    pub(super) path: &'a [u8],
+    pub(super) parent: Option<u64>,
+    pub(super) is_nfs: bool,
+    pub(super) file: Option<FileId>,
+}
+
+impl Tree {
+    /// What an event acts on: by its name, or else by its identity, or else newly found.
+    pub(super) fn subject(&mut self, name: Name<'_>, kind: Option<Kind>) -> Serial {
+        let (stream, (folder, last)) = (name.stream, self.locate(name, true));
+        if last.is_none() && name.file.is_none() && kind.is_none_or(|kind| kind == Kind::Folder) {
+            return folder;
+        }
+        let key = last.map(|last| Key::new(folder, last));
+        // Events that say nothing of their files share one of each kind.
+        let nameless =
+            FileId { device: u32::MAX, inode: kind.map_or(0, |kind| kind as u64), generation: 0 };
+        let id = name.file.or(key.is_none().then_some(nameless));
+        let identified = id.and_then(|id| self.identified(stream, id));
+        let identified = identified.filter(|serial| key.is_none() || self.is_movable(*serial));
+        let mut known = key.and_then(|key| self.named(key)).into_iter().chain(identified);
+        let known = known.find(|serial| kind.is_none_or(|kind| self.settle(*serial, kind)));
+        let subject =
+            known.unwrap_or_else(|| self.find(stream, folder, last.unwrap_or(b"file"), kind));
+        if key.is_some() {
+            self.set_key(subject, key);
+        }
+        if let Some(id) = id {
+            self.set_id(subject, Some((stream, id)));
+        }
+        subject
+    }
+
+    /// The folder that holds a name, and the name's last part. Unless `finds`, it goes only as far
+    /// as the folders are known.
+    pub(super) fn locate<'a>(&mut self, name: Name<'a>, finds: bool) -> (Serial, Option<&'a [u8]>) {
+        let (stream, root) = (name.stream, self.root(name.stream));
+        let is_name = |part: &&[u8]| !matches!(*part, b"" | b"." | b"..");
+        if name.is_nfs {
+            let folder = name.parent.map_or(root, |inode| {
+                let id = FileId { device: 0, inode, generation: 0 };
+                let known = self.identified(stream, id).filter(|known| self.is_folder(*known));
+                let folder =
+                    known.unwrap_or_else(|| self.find(stream, root, b"folder", Some(Kind::Folder)));
+                self.set_id(folder, Some((stream, id)));
+                folder
+            });
+            return (folder, Some(name.path).filter(is_name));
+        }
+        let (mut parts, mut folder) = (name.path.split(|byte| *byte == b'/').filter(is_name), root);
+        let last = parts.next_back();
+        for part in parts {
+            let key = Key::new(folder, part);
+            match self.named(key).filter(|known| self.is_folder(*known)) {
+                Some(known) => folder = known,
+                None if finds => {
+                    folder = self.find(stream, folder, part, Some(Kind::Folder));
+                    self.set_key(folder, Some(key));
+                }
+                None => break,
+            }
+        }
+        (folder, last)
+    }
+
+    fn is_folder(&mut self, serial: Serial) -> bool {
+        self.node(serial).has_name && self.settle(serial, Kind::Folder)
+    }
+}
