@@ -113,7 +113,10 @@ fn translate(
     let Some(region) = regions.get(&stream) else { return };
     match op {
         _ if options.is_read_only && op != BlockOp::Read => return feed.count(Change::ReadOnly),
-        BlockOp::Flush if flags.contains(Flags::IMPLIED) => return feed.count(Change::Implied),
+        BlockOp::Flush if flags.contains(Flags::IMPLIED) => {
+            feed.absorb(request);
+            return feed.count(Change::Implied);
+        }
         BlockOp::Flush => {}
         BlockOp::Other => return feed.count(Change::Unsupported),
         _ if request.size == 0 && !request.is_barrier() => return feed.count(Change::Empty),
@@ -154,6 +157,7 @@ fn translate(
         cause: request.cause,
         is_awaited: !is_write || flags.contains(Flags::SYNC),
         blocks_thread: false,
+        flags,
     };
     feed.push(recorded, action, false);
 }

@@ -203,6 +203,9 @@ impl Target {
         if !options.is_buffered && rustix::fs::fcntl_setfl(&self.file, OFlags::DIRECT).is_err() {
             refuse!("{} does not take direct I/O; try --buffered", self.path.display());
         }
+        // It saves time on every read, but only the owner may.
+        let _ = rustix::fs::fcntl_getfl(&self.file)
+            .and_then(|flags| rustix::fs::fcntl_setfl(&self.file, flags | OFlags::NOATIME));
         Ok(())
     }
 

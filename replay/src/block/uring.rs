@@ -27,8 +27,6 @@ const SUBMISSIONS: u32 = 256;
 const COMPLETIONS: u32 = 4096;
 /// `io_uring` has no discard before Linux 6.12, so up to this many threads make the ioctl.
 const HELPERS: usize = 16;
-/// A fast device answers sooner than a thread can sleep and wake, so it is watched for this long first.
-const POLL_NS: u64 = 50_000;
 /// In place of a flight's number: a helper has finished something.
 const DOORBELL: u64 = u64::MAX;
 
@@ -61,7 +59,6 @@ struct Ring<'a> {
     /// Flights that are queued, and have no time of issue yet.
     unsent: Vec<usize>,
     clock: Clock,
-    poll_ns: u64,
 }
 
 pub(super) fn drive(
@@ -80,11 +77,6 @@ pub(super) fn drive(
         vacant: Vec::new(),
         unsent: Vec::new(),
         clock,
-        poll_ns: if thread::available_parallelism().is_ok_and(|cores| cores.get() > 1) {
-            POLL_NS
-        } else {
-            0
-        },
     };
     let ((errands, queue), (finished, results)) =
         (mpsc::channel::<(Taken, Action)>(), mpsc::channel());
@@ -100,7 +92,8 @@ pub(super) fn drive(
         let (mut helpers, mut errands_out) = (0, 0);
         ring.listen(doorbell)?;
         while !schedule.is_finished() {
-            while let Some((taken, action)) = schedule.take(clock.now_ns()) {
+            let now_ns = clock.now_ns();
+            while let Some((taken, action)) = schedule.take(now_ns) {
                 if !action.needs_ioctl(&targets[action.target]) {
                     ring.start(taken, &action)?;
                     continue;
@@ -112,11 +105,9 @@ pub(super) fn drive(
                 }
                 errands.send((taken, action)).map_err(|_| io::ErrorKind::BrokenPipe)?;
             }
-            ring.submit()?;
-            let next_ns = schedule.next_ns(clock.now_ns());
-            if !schedule.is_finished() {
-                schedule.count_idle(ring.wait(next_ns)?);
-            }
+            let next_ns = schedule.next_ns(now_ns).unwrap_or(u64::MAX);
+            let sleep_ns = next_ns.saturating_sub(clock.now_ns() + SPIN_NS).min(NAP_NS);
+            ring.enter(if schedule.is_finished() { 0 } else { sleep_ns })?;
             if ring.reap(schedule) {
                 let _ = rustix::io::read(doorbell, &mut [0; 8]);
                 for (taken, outcome) in results.try_iter() {
@@ -163,7 +154,7 @@ impl Ring<'_> {
         }
         self.unsent.push(number);
         // It must not wait while the data of a whole burst is made.
-        if action.op == BlockOp::Write && size >= 64 << 10 { self.submit() } else { Ok(()) }
+        if action.op == BlockOp::Write && size >= 64 << 10 { self.enter(0) } else { Ok(()) }
     }
 
     fn listen(&mut self, doorbell: &OwnedFd) -> io::Result<()> {
@@ -175,44 +166,29 @@ impl Ring<'_> {
         // SAFETY: the descriptors outlive the ring. An entry's buffer is on the heap, and its flight
         // holds it until the entry's completion, or for good if the ring is dropped first.
         while unsafe { self.queues.submission().push_multiple(entries) }.is_err() {
-            self.submit()?;
+            self.enter(0)?;
         }
         Ok(())
     }
 
-    /// Also collects the completions that the kernel holds back.
-    fn submit(&mut self) -> io::Result<()> {
-        if self.unsent.is_empty() && self.queues.submission().is_empty() && !self.holds_back() {
+    /// Submits what is queued, and sleeps for up to `sleep_ns` until there is a completion.
+    fn enter(&mut self, sleep_ns: u64) -> io::Result<()> {
+        let has_work = {
+            let queue = self.queues.submission();
+            !queue.is_empty() || queue.taskrun() || queue.cq_overflow()
+        };
+        if sleep_ns == 0 && !has_work {
             return Ok(());
         }
         let now_ns = self.clock.now_ns();
         for number in self.unsent.drain(..) {
             self.flights[number].iter_mut().for_each(|flight| flight.issued_ns = now_ns);
         }
-        unless_transient(self.queues.submit())
-    }
-
-    fn holds_back(&mut self) -> bool {
-        let queue = self.queues.submission();
-        queue.taskrun() || queue.cq_overflow()
-    }
-
-    /// Until a completion, or at most until `due_ns`. Returns for how long it was idle.
-    fn wait(&mut self, due_ns: Option<u64>) -> io::Result<u64> {
-        let (start_ns, due_ns) = (self.clock.now_ns(), due_ns.unwrap_or(u64::MAX));
-        let mut now_ns = start_ns;
-        while self.queues.completion().is_empty() && !self.holds_back() && now_ns < due_ns {
-            let sleep_ns = (due_ns - now_ns).saturating_sub(SPIN_NS).min(NAP_NS);
-            if sleep_ns > 0 && now_ns - start_ns >= self.poll_ns {
-                let limit = Timespec::from(Duration::from_nanos(sleep_ns));
-                let limit = SubmitArgs::new().timespec(&limit);
-                unless_transient(self.queues.submitter().submit_with_args(1, &limit))?;
-                return Ok(self.clock.now_ns() - start_ns);
-            }
-            std::hint::spin_loop();
-            now_ns = self.clock.now_ns();
-        }
-        self.submit().map(|()| now_ns - start_ns)
+        let limit = Timespec::from(Duration::from_nanos(sleep_ns));
+        unless_transient(match sleep_ns {
+            0 => self.queues.submit(),
+            _ => self.queues.submitter().submit_with_args(1, &SubmitArgs::new().timespec(&limit)),
+        })
     }
 
     /// Returns whether the doorbell has rung.

@@ -21,7 +21,7 @@ use std::{
 };
 
 use iomold_analysis::units::{bytes, count, printable};
-use iomold_trace::{Batch, FileEvent, FileFlags};
+use iomold_trace::{Batch, FileEvent, FileFlags, Flags};
 
 pub(crate) use self::planner::Planner;
 use self::{
@@ -206,6 +206,7 @@ fn recorded(event: &FileEvent, call: Call) -> Recorded {
         thread: event.submitter.tid,
         wait: event.wait,
         cause: None,
+        flags: Flags::empty(),
         is_awaited: true,
         blocks_thread: !event.flags.intersects(FileFlags::AIO | FileFlags::URING),
     }

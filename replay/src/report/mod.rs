@@ -165,7 +165,7 @@ impl Report {
             )
         };
         let busy = if run.engine == Engine::Uring {
-            1.0 - self.cpu.share(results.idle_ns)
+            self.cpu.share(self.cpu.thread_ns)
         } else {
             let cores = thread::available_parallelism().map_or(1, NonZero::get);
             self.cpu.share(self.cpu.user_ns + self.cpu.system_ns) / cores as f64

@@ -31,7 +31,7 @@ pub(crate) struct Results {
     failures_in_a_row: u32,
     /// For how long steps were due and had yet to be read.
     pub(crate) starved_ns: u64,
-    pub(crate) idle_ns: u64,
+
     pub(crate) is_complete: bool,
 }
 
@@ -47,7 +47,7 @@ impl Results {
             failures: BTreeMap::new(),
             failures_in_a_row: 0,
             starved_ns: 0,
-            idle_ns: 0,
+
             is_complete: false,
         }
     }
@@ -104,16 +104,22 @@ pub(crate) struct Cost {
     pub(super) involuntary_switches: u64,
     /// That those were measured over, which begins a little before the first request.
     pub(super) elapsed_ns: u64,
+    /// Of the calling thread alone.
+    #[serde(skip)]
+    pub(super) thread_ns: u64,
 }
 
 impl Cost {
     pub(crate) fn so_far(clock: Clock) -> Self {
         let ns = |time: TimeVal| time.num_nanoseconds() as u64;
 
+        let thread = getrusage(UsageWho::RUSAGE_THREAD);
         getrusage(UsageWho::RUSAGE_SELF).map_or_else(
             |_| Self::default(),
             |usage| Self {
                 elapsed_ns: clock.now_ns(),
+                thread_ns: thread
+                    .map_or(0, |usage| ns(usage.user_time()) + ns(usage.system_time())),
                 user_ns: ns(usage.user_time()),
                 system_ns: ns(usage.system_time()),
                 voluntary_switches: usage.voluntary_context_switches() as u64,
@@ -130,6 +136,7 @@ impl Cost {
     pub(crate) fn since(self, before: Self) -> Self {
         Self {
             elapsed_ns: self.elapsed_ns.saturating_sub(before.elapsed_ns),
+            thread_ns: self.thread_ns.saturating_sub(before.thread_ns),
             user_ns: self.user_ns.saturating_sub(before.user_ns),
             system_ns: self.system_ns.saturating_sub(before.system_ns),
             voluntary_switches: self.voluntary_switches.saturating_sub(before.voluntary_switches),

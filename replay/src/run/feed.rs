@@ -3,6 +3,7 @@
 use std::{collections::BTreeMap, mem, sync::mpsc::SyncSender};
 
 use iomold_model::Distribution;
+use iomold_trace::BlockRequest;
 
 use super::{
     FLAT_OUT_DEPTH, HORIZON, Op, Recorded, Role, Run, nanoseconds,
@@ -94,15 +95,20 @@ impl<'a, A> Feed<'a, A> {
         self.role = role;
     }
 
+    /// For a flush that the kernel will add again.
+    pub(crate) fn absorb(&mut self, flush: &BlockRequest) {
+        self.pacer.iter_mut().for_each(|pacer| pacer.absorb(flush));
+    }
+
     pub(crate) fn count(&mut self, change: Change) {
         self.changes.count(change);
     }
 
     pub(crate) fn push(&mut self, mut request: Recorded, action: A, may_fail: bool) {
         let profile = self.profiles.get(request.stream.index());
-        if let Some(profile) = profile {
-            request.latency_ns = profile.latencies.get(&request.op).map(|all| all.mean as u64);
-        }
+        let latency_ns = profile.map_or(request.latency_ns, |profile| profile.mean_ns(request.op));
+        let flushing_ns = profile.map_or(0, |profile| profile.flushing_ns(request.flags));
+        request.latency_ns = latency_ns.map(|latency_ns| latency_ns.saturating_add(flushing_ns));
         let is_warming = self.role == Role::WarmUp;
         let mode = if is_warming { Mode::FlatOut } else { self.options.mode };
         let loops = profile.filter(|_| mode == Mode::Dependency);
@@ -137,7 +143,7 @@ impl<'a, A> Feed<'a, A> {
         if let Role::Measured(interval) = self.role {
             let time_ns =
                 request.issued_ns.saturating_sub(*self.first_ns.get_or_insert(request.issued_ns));
-            let Recorded { op, bytes, latency_ns, has_failed, .. } = request;
+            let Recorded { op, bytes, has_failed, .. } = request;
             self.original.add(op, interval, time_ns, bytes.into(), latency_ns, has_failed);
         }
         if self.chunk.steps.len() == CHUNK_STEPS {

@@ -7,7 +7,7 @@ use std::{
 };
 
 use foldhash::HashMap;
-use iomold_trace::{Cause, FileOp, StreamId, Wait};
+use iomold_trace::{BlockRequest, Cause, FileOp, Flags, StreamId, Wait};
 
 use super::{
     HORIZON, Op,
@@ -20,6 +20,7 @@ use crate::Mode;
 pub(crate) struct Recorded {
     pub(crate) stream: StreamId,
     pub(crate) op: Op,
+    pub(crate) flags: Flags,
     pub(crate) issued_ns: u64,
     pub(crate) queue_ns: u64,
     pub(crate) latency_ns: Option<u64>,
@@ -67,6 +68,8 @@ struct Loops {
     /// For a trace: the last completions of a journal's request, and of one that was part of a sync.
     journal: Option<Past>,
     sync: Option<Past>,
+    /// The last write with FUA, until a flush has been seen to stand in for that.
+    durable: Option<Past>,
     /// For a model: when each loop's last request would have completed.
     ends_ns: VecDeque<u64>,
     /// Think time that was overspent because a gap was shorter than the mean latency.
@@ -98,6 +101,9 @@ impl Pacer {
         let Recorded { issued_ns, stream, thread, cause, .. } = *request;
         let completed_ns = issued_ns.saturating_add(request.latency_ns.unwrap_or(0));
         let past = Past { completed_ns, step, issued_ns, stream, thread, cause };
+        if request.flags.contains(Flags::FUA) && loops.is_none() {
+            self.streams.entry(stream).or_default().durable = Some(past);
+        }
         let first = edges.len();
         match (self.mode, loops) {
             (Mode::Timed | Mode::FlatOut, _) => {}
@@ -111,6 +117,20 @@ impl Pacer {
         let is_first = self.previous.replace(past).is_none();
         let has_own_time = self.mode == Mode::Timed || is_first;
         if has_own_time { self.scaled(issued_ns.saturating_sub(self.start_ns)) } else { 0 }
+    }
+
+    /// The flush that the kernel added after a write with FUA is replayed as part of that write.
+    pub(super) fn absorb(&mut self, flush: &BlockRequest) {
+        let durable = self.streams.get_mut(&flush.stream).map(|loops| &mut loops.durable);
+        let write =
+            durable.and_then(|write| write.take_if(|write| write.completed_ns <= flush.issued_ns));
+        let Some(write) = write else { return };
+        let completed_ns = flush.issued_ns.saturating_add(flush.latency_ns.unwrap_or(0));
+        let (whole, was_running) =
+            (Past { completed_ns, issued_ns: flush.issued_ns, ..write }, self.running.len());
+        self.running.retain(|Reverse(past)| past.step != write.step);
+        self.running.extend((self.running.len() < was_running).then_some(Reverse(whole)));
+        self.recent.extend((self.mode == Mode::Dependency).then_some(whole));
     }
 
     fn scaled(&self, recorded_ns: u64) -> u64 {
@@ -171,7 +191,7 @@ impl Pacer {
         let wakes = request.is_awaited && (this.is_journal() || this.is_sync());
         self.running.extend(wakes.then_some(Reverse(this)));
         self.recent.push_back(this);
-        if self.recent.len() as u64 == HORIZON {
+        while self.recent.len() as u64 >= HORIZON {
             self.recent.pop_front();
         }
     }

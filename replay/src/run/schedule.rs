@@ -191,11 +191,6 @@ impl<'a, A> Schedule<'a, A> {
         is_done || self.in_flight == 0 && self.is_ending()
     }
 
-    /// For an engine with one thread: it has had nothing to do for so long.
-    pub(crate) fn count_idle(&mut self, idle_ns: u64) {
-        self.results.idle_ns += idle_ns;
-    }
-
     pub(super) fn into_results(mut self) -> Results {
         self.results.is_complete = self.feed.is_none() && self.completed == self.admitted;
         self.results

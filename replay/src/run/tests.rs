@@ -3,7 +3,7 @@
 use std::{cmp::Reverse, collections::BinaryHeap};
 
 use iomold_model::{Builder, Model};
-use iomold_trace::{BlockOp, BlockRequest, Cause, FileOp, StreamId, Timebase, Wait, Waits};
+use iomold_trace::{BlockOp, BlockRequest, Cause, FileOp, Flags, StreamId, Timebase, Wait, Waits};
 
 use super::*;
 
@@ -23,6 +23,7 @@ fn request(op: BlockOp, issued_ns: u64, latency_ns: u64) -> Recorded {
         thread: None,
         wait: None,
         cause: None,
+        flags: Flags::empty(),
         is_awaited: true,
         blocks_thread: false,
     }

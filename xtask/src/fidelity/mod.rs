@@ -92,8 +92,9 @@ pub(crate) fn run(shell: &Shell, arguments: &Arguments) -> Result<()> {
 }
 
 fn source_of_zstd(shell: &Shell) -> Result<PathBuf> {
-    let all: Value =
-        serde_json::from_str(&cmd!(shell, "cargo metadata --format-version=1").read()?)?;
+    let all: Value = serde_json::from_str(
+        &cmd!(shell, "cargo metadata --format-version=1").ignore_stderr().read()?,
+    )?;
     let package =
         all["packages"].as_array().into_iter().flatten().find(|one| one["name"] == "zstd-sys");
     let manifest = package.and_then(|package| package["manifest_path"].as_str());
@@ -116,8 +117,9 @@ impl Lab<'_> {
             MEASURES.join(", ")
         );
         for (name, response) in [
-            ("the model's replay", self.replay("original.iom", "timed", disk)?),
-            ("the trace's replay", self.replay("original.csv", "timed", disk)?),
+            ("model, dependency", self.replay("original.iom", "dependency", disk)?),
+            ("model, timed", self.replay("original.iom", "timed", disk)?),
+            ("trace, dependency", self.replay("original.csv", "dependency", disk)?),
             ("the program again", again),
             ("fio from iostat", self.watch("other", disk, &fio)?),
         ] {

@@ -19,7 +19,7 @@ pub(super) struct Script {
     pub(super) prepare: &'static str,
     /// Only the second of these three is recorded.
     pub(super) stages: [&'static str; 3],
-    /// For about 20 s on a loop device in memory, and for about as long on a throttled one.
+    /// For about 10 s on a loop device in memory, and for about as long on a throttled one.
     pub(super) work: [u32; 2],
 }
 
@@ -61,7 +61,7 @@ impl Program {
                     done",
                     ":",
                 ],
-                work: [8, 3],
+                work: [5, 4],
             },
         }
     }
