@@ -161,10 +161,16 @@ impl Lab<'_> {
     fn compare_plan(&self, trace: &Path, disk: &Disk<'_>) -> Result<()> {
         let (shell, iomold, device, plan) =
             (self.shell, &self.iomold, &disk.device, self.folder.join("plan"));
+        // As in the paper, reads block and the queue is 32 deep. That needs recorded latencies.
+        let blocking = cmd!(
+            shell,
+            "{iomold} replay {trace} --target {device} --read-only --dry-run --mode blocking-reads"
+        );
+        let mode = if blocking.output().is_ok() { "blocking-reads" } else { "timed" };
         let replay = |input: &Path| -> Result<Value> {
             let replay = cmd!(
                 shell,
-                "{iomold} replay {input} --target {device} --overwrite --warm-up 8MiB --json"
+                "{iomold} replay {input} --target {device} --overwrite --warm-up 8MiB --mode {mode} --depth 32 --json"
             );
             Ok(serde_json::from_str(&replay.read()?)?)
         };
@@ -178,7 +184,7 @@ impl Lab<'_> {
         let (whole_ns, weighted_ns) =
             (figure(&full, "/mean_latency_ns")?, figure(&part, "/plan/weighted_response_ns")?);
         println!(
-            "a mean response of {:.0} µs in {:.0} s; the plan says {:.0} µs in {:.0} s, which is {:.1}% off",
+            "{mode}: a mean response of {:.0} µs in {:.0} s; the plan says {:.0} µs in {:.0} s, which is {:.1}% off",
             whole_ns / 1e3,
             figure(&full, "/duration_ns")? / 1e9,
             weighted_ns / 1e3,
