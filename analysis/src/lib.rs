@@ -1,5 +1,6 @@
 //! What can be learnt from a model.
 
+mod cache;
 mod compare;
 mod export;
 mod fit;
@@ -10,6 +11,7 @@ mod summary;
 mod table;
 pub mod units;
 
+pub use cache::{CacheError, CachePolicy, CacheQuestion, CacheReport, CacheStudy};
 pub use compare::Comparison;
 pub use export::{Export, ExportedFile, Tool};
 pub use live::LiveTable;

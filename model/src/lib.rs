@@ -25,6 +25,8 @@ mod timeline;
 
 pub use buckets::Buckets;
 pub use build::Builder;
+#[doc(hidden)]
+pub use build::LruStack;
 pub use content::Content;
 pub use distribution::Distribution;
 pub use edit::{Consolidation, EditError, Scaling};

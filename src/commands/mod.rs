@@ -1,6 +1,7 @@
 //! One file for each command.
 
 mod agent;
+mod cache;
 mod collector;
 mod compare;
 mod convert;
@@ -51,6 +52,8 @@ pub(crate) enum Command {
     Replay(Box<replay::Replay>),
     /// Pick the few intervals of a long trace that can stand for it in a replay
     Pick(pick::Pick),
+    /// Say what a cache would do: miss ratios, policies, deduplication, and the size that is needed
+    Cache(cache::Cache),
     /// Say what this host can capture, and how to fix what it cannot
     Doctor,
 }
@@ -73,6 +76,7 @@ impl Command {
             Self::Export(export) => export.run(),
             Self::Replay(replay) => replay.run(),
             Self::Pick(pick) => pick.run(),
+            Self::Cache(cache) => cache.run(),
             Self::Doctor => doctor::run(),
         }
     }

@@ -62,12 +62,13 @@ fn every_operation_and_flag_reaches_the_device() {
             Read => one.submitter.name.to_str() == "iomold",
             op => (op, one.offset) != (Write, 65_536),
         };
-        let ours: Vec<_> = captured.requests.iter().filter(is_ours).collect();
-        assert_eq!(
-            ours.iter().map(|one| (one.op, one.offset, one.size)).collect::<Vec<_>>(),
-            expected,
-            "{engine}"
-        );
+        let ours = captured.requests.iter().filter(is_ours);
+        let mut ours: Vec<_> = ours.map(|one| (one.op, one.offset, one.size)).collect();
+        // The kernel follows a blocking FUA write with a flush of its own.
+        if engine == "threads" && ours[6].0 == Flush {
+            ours.remove(6);
+        }
+        assert_eq!(ours, expected, "{engine}");
         let changes = serde_json::json!({"implied": 2, "wrapped": 1, "aligned": 1, "flags": 1});
         assert!(
             report["requests"] == 8 && report["engine"] == engine && report["changes"] == changes,

@@ -5,8 +5,9 @@
 
 use super::page_table::PageTable;
 
+/// Pages in order of their last use.
 #[derive(Debug)]
-pub(super) struct LruStack {
+pub struct LruStack {
     last_tick: PageTable,
     holes: Holes,
     clock: u32,
@@ -23,7 +24,9 @@ pub(super) struct Moment {
 }
 
 impl LruStack {
-    pub(super) fn new() -> Self {
+    /// With no pages.
+    #[expect(clippy::new_without_default, reason = "it is not for general use")]
+    pub fn new() -> Self {
         Self {
             last_tick: PageTable::with_room(0),
             holes: Holes::with_room(0),
@@ -39,7 +42,7 @@ impl LruStack {
 
     /// Puts `page` on top. Returns how many pages were above it, unless it is new.
     #[inline]
-    pub(super) fn touch(&mut self, page: u64) -> Option<u32> {
+    pub fn touch(&mut self, page: u64) -> Option<u32> {
         if self.clock == self.holes.room() {
             self.renumber();
         }

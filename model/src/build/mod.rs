@@ -15,6 +15,7 @@ mod timeline;
 
 use iomold_trace::{Batch, Layer, Setting, StreamId, Timebase};
 
+pub use self::lru::LruStack;
 use self::{
     block::{BlockBuilder, Context},
     files::FileBuilder,

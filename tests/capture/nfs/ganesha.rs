@@ -144,7 +144,7 @@ fn a_replay_makes_one_call_for_each_operation() {
         "link,4,,,1,hard,,,",
         "symlink,5,3,soft,,,,,",
         "readlink,5,,,,,,,",
-        "rename,,3,new,1,old,,,",
+        "rename,,3,new,1,moved,,,",
         "readdir,3,,,,,,,",
         "readdirplus,1,,,,,,,",
         "mknod,6,1,pipe,,,,,",
@@ -165,7 +165,10 @@ fn a_replay_makes_one_call_for_each_operation() {
             .arg(trace.path())
             .args(["--json", "--target", EXPORT])
             .args(flags.split(' '));
-        let report: Value = serde_json::from_str(&output_of(&mut replay)).unwrap();
+        let output = replay.output().unwrap();
+        let report: Value =
+            serde_json::from_slice(&output.stdout).unwrap_or_else(|_| panic!("{output:?}"));
+        assert_eq!(report["failures"], serde_json::json!({}));
         assert!(report["requests"] == rows.len() && report["bytes"] == 28_192, "{report}");
     };
     replay("--mode flat-out");

@@ -67,6 +67,34 @@ pub(super) fn synth_speed(shell: &Shell, iomold: &Path) -> Result<()> {
     Ok(())
 }
 
+pub(super) fn cache_speed(shell: &Shell, iomold: &Path) -> Result<()> {
+    let folder = tempfile::tempdir_in("/dev/shm")?;
+    let _inside = shell.push_dir(folder.path());
+    write_csv(File::create(folder.path().join("t.csv"))?, 3_000_000)?;
+    cmd!(shell, "{iomold} convert t.csv -o t.iot").output()?;
+    let exact = cmd!(shell, "{iomold} cache t.iot --json").read()?;
+    let exact: serde_json::Value = serde_json::from_str(&exact)?;
+    let accesses = exact["accesses"].as_f64().context("the report has no accesses")?;
+    println!("{accesses} page accesses, to {} bytes", exact["working_set_bytes"]);
+    for flags in [
+        "--size=1GiB",
+        "--size=1GiB --policy=arc",
+        "--size=1GiB --policy=s3-fifo",
+        "--policy=lru",
+        "--sample=1%",
+    ] {
+        let (seconds, ratio) = race(
+            &cmd!(shell, "{iomold} cache t.iot").args(flags.split(' ')),
+            &cmd!(shell, "{iomold} model t.iot -o m.iom"),
+        )?;
+        println!(
+            "cache {flags}: {:.1} million a second, {ratio:.2} times as fast as `model`",
+            accesses / seconds / 1e6
+        );
+    }
+    Ok(())
+}
+
 pub(super) fn memory(shell: &Shell, iomold: &Path) -> Result<()> {
     let folder = shell.create_temp_dir()?;
     for job in ["model", "convert --to=iot", "convert --to=parquet"] {

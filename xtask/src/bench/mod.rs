@@ -68,6 +68,8 @@ enum Benchmark {
     Wire,
     /// The speed and punctuality of `replay`, beside fio, and its memory
     Replay,
+    /// The speed of `cache`, beside `model`
+    CacheSpeed,
 }
 
 pub(crate) fn run(shell: &Shell, arguments: &Arguments) -> Result<()> {
@@ -108,6 +110,7 @@ pub(crate) fn run(shell: &Shell, arguments: &Arguments) -> Result<()> {
             Benchmark::PcapSpeed => pcap::speed(shell, &iomold)?,
             Benchmark::SynthSpeed => imports::synth_speed(shell, &iomold)?,
             Benchmark::Wire => capture::wire(shell, &iomold)?,
+            Benchmark::CacheSpeed => imports::cache_speed(shell, &iomold)?,
             Benchmark::Replay => replay::run(shell, &iomold)?,
             Benchmark::Fidelity | Benchmark::Collector => {}
         }

@@ -1,0 +1,274 @@
+//! What a cache in front of block streams would do.
+//!
+//! `pages` turns requests into accesses. Each `simulation` of one policy and size takes those, and so
+//! does the `curve` of LRU, which answers for all sizes at once.
+
+mod curve;
+mod lists;
+mod pages;
+mod policy;
+mod report;
+mod simulation;
+#[cfg(test)]
+mod tests;
+
+use std::time::Duration;
+
+use iomold_model::{Model, PAGE};
+use iomold_trace::Batch;
+
+pub use self::report::CacheReport;
+use self::{
+    curve::Curve,
+    pages::{Access, Pages},
+    report::{Outcome, Source},
+    simulation::Simulation,
+};
+
+/// The first size of a curve. Each further one is twice as large.
+const SMALLEST: u64 = 1 << 20;
+const MAX_MEMORY: u64 = 8 << 30;
+
+/// How a cache chooses what to keep.
+#[derive(Clone, Copy, Debug, PartialEq, Eq)]
+#[non_exhaustive]
+pub enum CachePolicy {
+    /// The least recently used page goes.
+    Lru,
+    /// The oldest page goes.
+    Fifo,
+    /// Adaptive replacement (Megiddo and Modha, 2003).
+    Arc,
+    /// A small queue filters what enters the main one (Yang and others, 2023).
+    S3Fifo,
+    /// LRU, under the name that the next two are compared with.
+    Vanilla,
+    /// LRU by address, above ARC by content.
+    IoDedup,
+    /// LRU, with each read sent to the block of equal content that was fetched last.
+    Drive,
+}
+
+impl CachePolicy {
+    /// Every policy.
+    pub const ALL: &[Self] = &[
+        Self::Lru,
+        Self::Fifo,
+        Self::Arc,
+        Self::S3Fifo,
+        Self::Vanilla,
+        Self::IoDedup,
+        Self::Drive,
+    ];
+
+    /// Its name on the command line and in JSON.
+    pub const fn name(self) -> &'static str {
+        match self {
+            Self::Lru => "lru",
+            Self::Fifo => "fifo",
+            Self::Arc => "arc",
+            Self::S3Fifo => "s3-fifo",
+            Self::Vanilla => "vanilla",
+            Self::IoDedup => "iodedup",
+            Self::Drive => "drive",
+        }
+    }
+
+    fn needs_content(self) -> bool {
+        matches!(self, Self::IoDedup | Self::Drive)
+    }
+}
+
+/// The caches to try. All block streams share each.
+#[derive(Clone, Debug)]
+#[non_exhaustive]
+pub struct CacheQuestion {
+    /// Each is tried at every size.
+    pub policies: Vec<CachePolicy>,
+    /// In bytes. If there are none, they double from 1 MiB until one holds the working set.
+    pub sizes: Vec<u64>,
+    /// Whether a written page reaches the disk only when it leaves the cache.
+    pub writes_back: bool,
+    /// Of IODEDUP's size, the share that holds content: over zero, and under one.
+    pub content_share: f64,
+    /// Asks for the least size that serves this share of accesses.
+    pub target_hit_ratio: Option<f64>,
+    /// The share of pages to follow, over zero.
+    pub sample: f64,
+    /// What it takes to read a page from the cache.
+    pub cache_time: Duration,
+    /// What a miss adds to that.
+    pub disk_time: Duration,
+}
+
+impl Default for CacheQuestion {
+    fn default() -> Self {
+        Self {
+            policies: vec![CachePolicy::Lru],
+            sizes: Vec::new(),
+            writes_back: false,
+            content_share: 0.1,
+            target_hit_ratio: None,
+            sample: 1.0,
+            cache_time: Duration::from_micros(10),
+            disk_time: Duration::from_millis(1),
+        }
+    }
+}
+
+/// Why a question has no answer.
+#[derive(Debug, thiserror::Error)]
+#[non_exhaustive]
+pub enum CacheError {
+    /// There are no accesses.
+    #[error("the input has no block reads or writes, or the sample has none of them")]
+    Empty,
+    /// A policy goes by content, and there is none.
+    #[error("{0} needs content hashes; record with --content-hash")]
+    NoContent(&'static str),
+    /// A sample of addresses would part the copies of a block.
+    #[error("{0} cannot be sampled, since a sample would leave out most duplicates")]
+    Unsampleable(&'static str),
+    /// There are too many pages.
+    #[error(
+        "following every page would take over 8 GiB; try --sample 1%, or fewer policies and sizes"
+    )]
+    TooLarge,
+}
+
+/// Answers a [`CacheQuestion`] in one pass over a trace.
+#[derive(Debug)]
+pub struct CacheStudy {
+    question: CacheQuestion,
+    pages: Pages,
+    curve: Option<Curve>,
+    simulations: Vec<Simulation>,
+    /// For curves: caches that have never been full, each with the next size to be split off it.
+    /// Until a cache fills, its size has no bearing on its state.
+    unbounded: Vec<(Simulation, u64)>,
+}
+
+impl CacheStudy {
+    /// Before any event.
+    pub fn new(question: CacheQuestion) -> Result<Self, CacheError> {
+        let CacheQuestion { policies, sizes, sample, .. } = &question;
+        if let Some(policy) = policies.iter().find(|policy| policy.needs_content() && *sample < 1.0)
+        {
+            return Err(CacheError::Unsampleable(policy.name()));
+        }
+        let has_curve = policies.contains(&CachePolicy::Lru)
+            && (sizes.is_empty() || question.target_hit_ratio.is_some());
+        let new = |policy: &CachePolicy, size: u64| Simulation::new(*policy, size, &question);
+        let simulations =
+            policies.iter().flat_map(|policy| sizes.iter().map(|size| new(policy, *size)));
+        let needs_ladder = |policy: &&CachePolicy| {
+            sizes.is_empty() && (**policy != CachePolicy::Lru || question.writes_back)
+        };
+        let unbounded =
+            policies.iter().filter(needs_ladder).map(|policy| (new(policy, u64::MAX), SMALLEST));
+        Ok(Self {
+            pages: Pages::new(*sample),
+            curve: has_curve.then(|| Curve::new(*sample)),
+            simulations: simulations.collect(),
+            unbounded: unbounded.collect(),
+            question,
+        })
+    }
+
+    /// Answers from the model's reuse distances, if they suffice. Otherwise a study needs a trace
+    /// that is drawn from it.
+    pub fn of_model(model: &Model, question: &CacheQuestion) -> Option<CacheReport> {
+        let mut localities =
+            model.streams.iter().filter_map(|stream| stream.block()?.locality.as_ref());
+        let (locality, None) = (localities.next()?, localities.next()) else { return None };
+        let is_plain = question.policies == [CachePolicy::Lru] && !question.writes_back;
+        is_plain.then(|| CacheReport::of_locality(locality, question))
+    }
+
+    /// Adds the next batch.
+    pub fn push(&mut self, batch: &Batch) -> Result<(), CacheError> {
+        self.pages.meet(batch);
+        for request in &batch.requests {
+            for page in Pages::of(request) {
+                if let Some(access) = self.pages.access(request, page, batch.hashes_of(request)) {
+                    self.take(access)?;
+                }
+            }
+        }
+        Ok(())
+    }
+
+    #[inline]
+    fn take(&mut self, access: Access) -> Result<(), CacheError> {
+        if access.is_new_to_anything {
+            self.make_room()?;
+        }
+        self.curve.iter_mut().for_each(|curve| curve.take(access));
+        let unbounded = self.unbounded.iter_mut().map(|(simulation, _)| simulation);
+        for simulation in self.simulations.iter_mut().chain(unbounded) {
+            simulation.take(access, self.pages.contents());
+        }
+        Ok(())
+    }
+
+    fn make_room(&mut self) -> Result<(), CacheError> {
+        let known = self.pages.known();
+        for (simulation, next) in &mut self.unbounded {
+            while simulation.would_fill(*next, known, &self.question) {
+                self.simulations.push(simulation.resized(*next, &self.question));
+                *next *= 2;
+            }
+        }
+        let each = 64 + 20 * (self.simulations.len() + self.unbounded.len()) as u64;
+        if (known.pages + known.contents) * each > MAX_MEMORY {
+            Err(CacheError::TooLarge)
+        } else {
+            Ok(())
+        }
+    }
+
+    /// `is_synthetic` says that the events were drawn from a model.
+    pub fn finish(mut self, is_synthetic: bool) -> Result<CacheReport, CacheError> {
+        let (question, pages) = (&self.question, &self.pages);
+        if pages.known().pages == 0 {
+            return Err(CacheError::Empty);
+        }
+        if let Some(policy) = question
+            .policies
+            .iter()
+            .find(|policy| policy.needs_content() && pages.known().contents == 0)
+        {
+            return Err(CacheError::NoContent(policy.name()));
+        }
+        let sizes = sizes(question, pages.working_set_bytes());
+        for (simulation, next) in &self.unbounded {
+            let larger = sizes.iter().filter(|size| *size >= next);
+            self.simulations.extend(larger.map(|size| simulation.resized(*size, question)));
+        }
+        let outcome = |policy: CachePolicy, size: u64| -> Option<Outcome> {
+            let simulated =
+                self.simulations.iter().find(|one| (one.policy, one.size_bytes) == (policy, size));
+            simulated
+                .map(|one| one.outcome(pages))
+                .or_else(|| Some(self.curve.as_ref()?.outcome(size)))
+        };
+        let outcomes = question
+            .policies
+            .iter()
+            .flat_map(|policy| sizes.iter().filter_map(move |size| outcome(*policy, *size)));
+        let source = if is_synthetic { Source::Synthetic } else { Source::Trace };
+        Ok(CacheReport::new(source, question, pages, outcomes, self.curve.as_ref()))
+    }
+}
+
+fn sizes(question: &CacheQuestion, working_set_bytes: u64) -> Vec<u64> {
+    let doubling = std::iter::successors(Some(SMALLEST), |size| {
+        size.checked_mul(2).filter(|_| *size < working_set_bytes)
+    });
+    if question.sizes.is_empty() { doubling.collect() } else { question.sizes.clone() }
+}
+
+/// The pages of a cache that stands for one of `bytes`, in a sample.
+fn capacity(bytes: u64, sample: f64) -> u64 {
+    ((bytes / PAGE) as f64 * sample).round() as u64
+}

@@ -1,0 +1,136 @@
+//! Numbers the pages and contents that requests touch, and keeps what the disk holds.
+
+use std::{collections::BTreeMap, ops::Range};
+
+use foldhash::HashMap;
+use iomold_model::PAGE;
+use iomold_trace::{Batch, BlockOp, BlockRequest, StreamId, UNKNOWN_CONTENT};
+
+/// In place of the number of a content that is not known, and so is taken to be like no other.
+pub(super) const UNKNOWN: u32 = u32::MAX;
+
+#[derive(Clone, Copy, Debug)]
+pub(super) struct Access {
+    pub(super) stream: StreamId,
+    pub(super) page: u32,
+    pub(super) is_write: bool,
+    pub(super) is_first: bool,
+    /// Its page or its content has just been numbered.
+    pub(super) is_new_to_anything: bool,
+}
+
+#[derive(Clone, Copy, Debug)]
+pub(super) struct Known {
+    pub(super) pages: u64,
+    pub(super) contents: u64,
+}
+
+#[derive(Debug)]
+pub(super) struct Pages {
+    pub(super) sample: f64,
+    /// A page is followed if its hash is at most this.
+    threshold: u64,
+    numbers: Vec<HashMap<u64, u32>>,
+    content_numbers: HashMap<u64, u32>,
+    /// By page.
+    contents: Vec<u32>,
+    pub(super) names: BTreeMap<StreamId, String>,
+    /// Reads and writes, followed or not.
+    pub(super) accesses: [u64; 2],
+    /// Reads that found another content than the page was known to have.
+    pub(super) inconsistencies: u64,
+    pub(super) lost: u64,
+}
+
+impl Pages {
+    pub(super) fn new(sample: f64) -> Self {
+        let (numbers, content_numbers, contents, names) = Default::default();
+        let threshold = (sample * u64::MAX as f64) as u64;
+        Self {
+            sample,
+            threshold,
+            numbers,
+            content_numbers,
+            contents,
+            names,
+            accesses: [0; 2],
+            inconsistencies: 0,
+            lost: 0,
+        }
+    }
+
+    pub(super) fn meet(&mut self, batch: &Batch) {
+        self.names.extend(batch.streams.iter().map(|stream| (stream.id, stream.name.clone())));
+        self.lost =
+            batch.losses.iter().fold(self.lost, |all, loss| all.saturating_add(loss.requests));
+    }
+
+    pub(super) fn of(request: &BlockRequest) -> Range<u64> {
+        let end = request.offset.saturating_add(request.size.into());
+        if request.op.moves_data() && request.size > 0 {
+            request.offset / PAGE..end.div_ceil(PAGE)
+        } else {
+            0..0
+        }
+    }
+
+    /// `None` if the page is not in the sample.
+    #[inline]
+    pub(super) fn access(
+        &mut self,
+        request: &BlockRequest,
+        address: u64,
+        hashes: &[u64],
+    ) -> Option<Access> {
+        let (stream, is_write) = (request.stream, request.op == BlockOp::Write);
+        self.accesses[usize::from(is_write)] += 1;
+        if scramble(address ^ u64::from(stream.0) << 52) > self.threshold {
+            return None;
+        }
+        if self.numbers.len() <= stream.index() {
+            self.numbers.resize_with(stream.index() + 1, HashMap::default);
+        }
+        let (pages, contents) = (self.contents.len() as u32, self.content_numbers.len() as u32);
+        let page = *self.numbers[stream.index()].entry(address).or_insert(pages);
+        let is_first = page == pages;
+        self.contents.extend(is_first.then_some(UNKNOWN));
+
+        let index = address.wrapping_sub(request.offset.div_ceil(PAGE)) as usize;
+        let content = match hashes.get(index) {
+            None | Some(&UNKNOWN_CONTENT) => UNKNOWN,
+            Some(hash) => *self.content_numbers.entry(*hash).or_insert(contents),
+        };
+        // Where a read disagrees, a write was lost. The earlier content stands, so that no cache is wrong.
+        if contents > 0 || content != UNKNOWN {
+            let held = &mut self.contents[page as usize];
+            if is_write || *held == UNKNOWN {
+                *held = content;
+            }
+            self.inconsistencies += u64::from(content != UNKNOWN && content != *held);
+        }
+        Some(Access {
+            stream,
+            page,
+            is_write,
+            is_first,
+            is_new_to_anything: is_first || content == contents,
+        })
+    }
+
+    pub(super) fn contents(&self) -> &[u32] {
+        &self.contents
+    }
+
+    pub(super) fn known(&self) -> Known {
+        Known { pages: self.contents.len() as u64, contents: self.content_numbers.len() as u64 }
+    }
+
+    pub(super) fn working_set_bytes(&self) -> u64 {
+        ((self.contents.len() as f64 / self.sample) as u64).saturating_mul(PAGE)
+    }
+}
+
+fn scramble(word: u64) -> u64 {
+    let mix = |word: u64| (word ^ word >> 32).wrapping_mul(0x9e37_79b9_7f4a_7c15);
+    mix(mix(word.wrapping_add(1)))
+}
