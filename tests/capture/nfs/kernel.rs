@@ -101,7 +101,8 @@ fn agreed(load: impl FnOnce()) -> Vec<Call> {
                 e.transferred,
                 e.file_size,
                 e.error,
-                e.flags.bits(),
+                // Whether a call came too late to keep its place depends on when its source was read.
+                (e.flags - FileFlags::LATE).bits(),
                 e.latency_ns.is_some(),
             )
         });
