@@ -93,7 +93,10 @@ fn a_request_that_a_dead_device_never_starts_counts_as_failed() {
     let file = open(&disk.0, libc::O_DIRECT);
     let (captured, kernel) = capture(&on(&[&disk.0]), || {
         fs::write("/sys/block/sda/device/state", "offline\n").unwrap();
+        let before = Counters::of(&disk.0);
         file.read_at(&mut Aligned::new().0[..4096], 8192).unwrap_err();
+        // It is counted after its submitter is woken, and was never in flight to be waited for.
+        wait_until(|| Counters::of(&disk.0).reads > before.reads);
     });
     fs::write("/sys/block/sda/device/state", "running\n").unwrap();
     captured.assert_matches(kernel);
