@@ -9,7 +9,7 @@ use std::{
 
 use anyhow::Result;
 use indicatif::{ProgressBar, ProgressFinish, ProgressStyle};
-use iomold_model::{Builder, Model, Options};
+use iomold_model::{Builder, Model, Options, Synthesizer};
 use iomold_trace::{Batch, Progress, Timebase};
 
 use crate::terminal;
@@ -39,6 +39,13 @@ impl<'a> Pipeline<'a> {
         read: impl FnMut(&mut Batch) -> Result<bool> + Send + 'a,
     ) -> Self {
         Self { timebase, read: Box::new(read), extent }
+    }
+
+    /// The events that are drawn from `model`.
+    pub(crate) fn drawn_from(model: &'a Model, seed: u64) -> Self {
+        let mut synthesizer = Synthesizer::new(model, seed);
+        let (timebase, extent) = (synthesizer.timebase(), Extent::Requests(model.requests()));
+        Self::new(timebase, extent, move |batch| Ok(synthesizer.read(batch)))
     }
 
     pub(crate) fn timebase(&self) -> Timebase {

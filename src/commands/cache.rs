@@ -3,11 +3,10 @@ use std::{path::PathBuf, time::Duration};
 use anyhow::Result;
 use clap::builder::{PossibleValuesParser, TypedValueParser};
 use iomold_analysis::{CachePolicy, CacheQuestion, CacheStudy};
-use iomold_model::Synthesizer;
 
 use crate::{
     input::{Opened, TraceArguments},
-    pipeline::{Extent, Pipeline},
+    pipeline::Pipeline,
     terminal, values,
 };
 
@@ -80,11 +79,7 @@ impl Cache {
                     return terminal::report(&report, self.json);
                 }
                 model.streams.retain(|stream| stream.block().is_some());
-                let mut synthesizer = Synthesizer::new(&model, self.seed);
-                let (timebase, extent) =
-                    (synthesizer.timebase(), Extent::Requests(model.requests()));
-                Pipeline::new(timebase, extent, |batch| Ok(synthesizer.read(batch)))
-                    .for_each(|batch| Ok(study.push(batch)?))?
+                Pipeline::drawn_from(&model, self.seed).for_each(|batch| Ok(study.push(batch)?))?
             }
         };
         terminal::report(&study.finish(is_model)?, self.json)

@@ -1,13 +1,8 @@
 use std::path::PathBuf;
 
 use anyhow::Result;
-use iomold_model::Synthesizer;
 
-use crate::{
-    input::ModelInput,
-    output::TraceOutput,
-    pipeline::{Extent, Pipeline},
-};
+use crate::{input::ModelInput, output::TraceOutput, pipeline::Pipeline};
 
 #[derive(clap::Args)]
 pub(crate) struct Synth {
@@ -29,8 +24,6 @@ impl Synth {
     pub(crate) fn run(self) -> Result<()> {
         self.output.check(std::slice::from_ref(&self.model))?;
         let model = self.input.read(&self.model)?;
-        let mut synthesizer = Synthesizer::new(&model, self.seed);
-        let (timebase, extent) = (synthesizer.timebase(), Extent::Requests(model.requests()));
-        self.output.write(Pipeline::new(timebase, extent, |batch| Ok(synthesizer.read(batch))))
+        self.output.write(Pipeline::drawn_from(&model, self.seed))
     }
 }

@@ -14,8 +14,10 @@ fn a_model_answers_as_its_trace_does() {
             "iomold cache {input} {flags} --size 1MiB,4MiB --target-hit-ratio 45% --json"
         ));
         let misses = [0, 1].map(|index| report["results"][index]["miss_ratio"].as_f64().unwrap());
+        // A trace that is drawn from so small a model has a few more pages than its original.
+        let limit = if source == "synthetic" { 0.05 } else { 0.02 };
         assert!(
-            report["source"] == source && misses[0] > 0.98 && (misses[1] - 0.5).abs() < 0.05,
+            report["source"] == source && misses[0] > 0.98 && (misses[1] - 0.5).abs() < limit,
             "{report}"
         );
         assert!(

@@ -28,7 +28,7 @@ impl Curve {
         if let Some(depth) = self.stack.touch(access.page.into()) {
             self.by_depth[depth as usize][usize::from(access.is_write)] += 1;
         } else {
-            self.firsts.add(access, 1);
+            self.firsts.add(access);
             self.by_depth.push([0; 2]);
         }
     }

@@ -1,6 +1,6 @@
 //! Four queues of numbered items, each of which is in at most one.
 
-pub(super) const LISTS: usize = 4;
+const LISTS: usize = 4;
 const NOWHERE: u8 = LISTS as u8;
 
 #[derive(Clone, Copy, Debug)]
@@ -16,7 +16,7 @@ struct Node {
 #[derive(Clone, Debug)]
 pub(super) struct Lists {
     nodes: Vec<Node>,
-    lengths: [u64; LISTS + 1],
+    lengths: [u64; LISTS],
 }
 
 impl Lists {

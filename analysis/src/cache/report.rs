@@ -27,9 +27,9 @@ pub(super) struct Misses {
 }
 
 impl Misses {
-    pub(super) fn add(&mut self, access: Access, times: u64) {
+    pub(super) fn add(&mut self, access: Access) {
         let kind = if access.is_first { &mut self.compulsory } else { &mut self.capacity };
-        kind[usize::from(access.is_write)] += times;
+        kind[usize::from(access.is_write)] += 1;
     }
 }
 

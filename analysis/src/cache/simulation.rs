@@ -111,7 +111,7 @@ impl Simulation {
         let stream = self.streams.at(access.stream.0.into());
         *stream = [stream[0] + 1, stream[1] + u64::from(!is_hit)];
         if !is_hit {
-            self.misses.add(access, 1);
+            self.misses.add(access);
         }
     }
 

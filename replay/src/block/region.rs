@@ -1,11 +1,11 @@
 //! Fits a stream's offsets into its part of a target.
 
 use iomold_analysis::units::bytes;
+use iomold_model::PAGE;
 
 use super::Target;
 use crate::{Error, Fit, error::refuse, report::Change};
 
-const PAGE: u64 = 4096;
 /// Scaling moves so much at a time, so that most runs stay whole.
 const STRETCH: u64 = 1 << 20;
 

@@ -2,11 +2,10 @@
 
 use std::{collections::BTreeMap, mem, sync::mpsc::SyncSender};
 
-use iomold_model::Distribution;
 use iomold_trace::BlockRequest;
 
 use super::{
-    FLAT_OUT_DEPTH, HORIZON, Op, Recorded, Role, Run, nanoseconds,
+    FLAT_OUT_DEPTH, HORIZON, Recorded, Role, Run, nanoseconds,
     pace::Pacer,
     profile::Profile,
     step::{Chunk, Edge, Event, Gate, Label, Step},
@@ -38,7 +37,6 @@ pub(crate) struct Feed<'a, A> {
     first_ns: Option<u64>,
     last_ns: Option<u64>,
     profiles: Vec<Profile<'a>>,
-    latencies: BTreeMap<Op, Vec<&'a Distribution>>,
     original: Tally,
     changes: Changes,
 }
@@ -46,10 +44,6 @@ pub(crate) struct Feed<'a, A> {
 impl<'a, A> Feed<'a, A> {
     pub(super) fn new(run: &Run<'a>, sender: SyncSender<Chunk<A>>) -> Self {
         let profiles = run.workload.model().map(Profile::all_of).unwrap_or_default();
-        let mut latencies = BTreeMap::<_, Vec<_>>::new();
-        for (op, all) in profiles.iter().flat_map(|profile| &profile.latencies) {
-            latencies.entry(*op).or_default().push(*all);
-        }
         Self {
             options: run.options,
             depth: run.depth(),
@@ -64,7 +58,6 @@ impl<'a, A> Feed<'a, A> {
             first_ns: None,
             last_ns: None,
             profiles,
-            latencies,
             original: Tally::new(nanoseconds(run.options.window)),
             changes: Changes::default(),
         }
@@ -162,9 +155,11 @@ impl<'a, A> Feed<'a, A> {
 
     pub(super) fn finish(self) -> Fed {
         let mut original = self.original.figures();
-        if !self.profiles.is_empty() {
-            original.take_percentiles_from(&self.latencies);
+        let mut latencies = BTreeMap::<_, Vec<_>>::new();
+        for (op, all) in self.profiles.iter().flat_map(|profile| &profile.latencies) {
+            latencies.entry(*op).or_default().push(*all);
         }
+        original.take_percentiles_from(&latencies);
         Fed { original, changes: self.changes }
     }
 }

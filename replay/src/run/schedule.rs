@@ -187,13 +187,16 @@ impl<'a, A> Schedule<'a, A> {
     }
 
     pub(crate) fn is_finished(&self) -> bool {
-        let is_done = self.feed.is_none() && self.completed == self.admitted;
-        is_done || self.in_flight == 0 && self.is_ending()
+        self.is_done() || self.in_flight == 0 && self.is_ending()
     }
 
     pub(super) fn into_results(mut self) -> Results {
-        self.results.is_complete = self.feed.is_none() && self.completed == self.admitted;
+        self.results.is_complete = self.is_done();
         self.results
+    }
+
+    fn is_done(&self) -> bool {
+        self.feed.is_none() && self.completed == self.admitted
     }
 
     fn is_ending(&self) -> bool {
