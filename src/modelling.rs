@@ -2,7 +2,7 @@
 
 use std::{num::NonZero, time::Duration};
 
-use iomold_model::{Buckets, Dimension, Options, Sampling, SamplingMode, Unit};
+use iomold_model::{Buckets, Dimension, Options, Sampling, SamplingMode, StreamModel, Unit};
 
 use crate::{input::Opened, values};
 
@@ -87,6 +87,25 @@ impl ModelArguments {
         if !has_traces && self.options() != Options::default() {
             tracing::warn!("the modelling flags are ignored: no model is being built from events");
         }
+    }
+
+    /// A trace is measured as the model beside it was, and in all the detail that it has.
+    pub(crate) fn to_compare(&self, inputs: &[&Opened]) -> Options {
+        self.warn_unless_needed(inputs);
+        let mut options = Options::default();
+        options.cells = Some(NonZero::<usize>::MAX);
+        for input in inputs {
+            let Opened::Model(model) = input else { continue };
+            let block = model.streams.iter().find_map(StreamModel::block);
+            for axis in block.iter().flat_map(|block| &block.axes) {
+                options.include(axis.dimension, Some(axis.buckets.clone()));
+            }
+            if let Some(workload) = model.streams.iter().find_map(StreamModel::files) {
+                [options.window, options.idle] =
+                    [workload.window_ns, workload.patterns.idle_ns].map(Duration::from_nanos);
+            }
+        }
+        self.applied_to(options)
     }
 
     pub(crate) fn applied_to(&self, mut options: Options) -> Options {

@@ -24,6 +24,8 @@ pub(crate) struct Pipeline<'a> {
     timebase: Timebase,
     read: Read<'a>,
     extent: Extent,
+    /// Copies of those that were logged.
+    pub(crate) warnings: Option<mpsc::Receiver<String>>,
 }
 
 /// What progress is measured against.
@@ -38,7 +40,7 @@ impl<'a> Pipeline<'a> {
         extent: Extent,
         read: impl FnMut(&mut Batch) -> Result<bool> + Send + 'a,
     ) -> Self {
-        Self { timebase, read: Box::new(read), extent }
+        Self { timebase, read: Box::new(read), extent, warnings: None }
     }
 
     /// The events that are drawn from `model`.
@@ -53,9 +55,19 @@ impl<'a> Pipeline<'a> {
     }
 
     pub(crate) fn into_model(self, options: Options) -> Result<Model> {
+        self.into_model_with(options, |_| ())
+    }
+
+    /// `watch` sees each batch too.
+    pub(crate) fn into_model_with(
+        self,
+        options: Options,
+        mut watch: impl FnMut(&Batch),
+    ) -> Result<Model> {
         let (mut builder, mut end_ns) = (Builder::new(self.timebase, options), 0);
         self.for_each(|batch| {
             builder.push(batch);
+            watch(batch);
             end_ns = batch.until_ns;
             Ok(())
         })?;
@@ -64,7 +76,8 @@ impl<'a> Pipeline<'a> {
 
     /// `consume` runs on this thread. Returns the number of requests.
     pub(crate) fn for_each(self, mut consume: impl FnMut(&Batch) -> Result<()>) -> Result<u64> {
-        let Self { mut read, extent, .. } = self;
+        let Self { mut read, extent, warnings, .. } = self;
+        drop(warnings);
         let (bar, started, mut requests) = (OnceCell::new(), Instant::now(), 0);
         thread::scope(|scope| {
             let (filled, arriving) = mpsc::sync_channel(8);

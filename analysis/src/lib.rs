@@ -7,6 +7,7 @@ mod fit;
 mod label;
 mod live;
 mod projection;
+mod report;
 mod summary;
 mod table;
 pub mod units;
@@ -16,6 +17,8 @@ pub use compare::Comparison;
 pub use export::{Export, ExportedFile, Tool};
 pub use live::LiveTable;
 pub use projection::{Condition, Projection, Query, QueryError};
+#[doc(hidden)]
+pub use report::{ReportInput, Survey, report_page};
 pub use summary::Summary;
 #[doc(hidden)]
 pub use table::table;

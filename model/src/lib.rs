@@ -26,7 +26,7 @@ mod timeline;
 pub use buckets::Buckets;
 pub use build::Builder;
 #[doc(hidden)]
-pub use build::LruStack;
+pub use build::{Holes, LruStack};
 pub use content::Content;
 pub use distribution::Distribution;
 pub use edit::{Consolidation, EditError, Scaling};

@@ -1,15 +1,10 @@
-use std::{num::NonZero, path::PathBuf, time::Duration};
+use std::path::PathBuf;
 
 use anyhow::{Result, ensure};
 use clap::builder::PossibleValuesParser;
 use iomold_analysis::Comparison;
-use iomold_model::{Options, StreamModel};
 
-use crate::{
-    input::{Opened, TraceArguments},
-    modelling::ModelArguments,
-    terminal, values,
-};
+use crate::{input::TraceArguments, modelling::ModelArguments, terminal, values};
 
 #[derive(clap::Args)]
 pub(crate) struct Compare {
@@ -45,28 +40,7 @@ impl Compare {
         ensure!(self.first != *"-" || self.second != *"-", "stdin can be read only once");
         let open = |path: &PathBuf| self.reading.open_either(std::slice::from_ref(path));
         let (first, second) = (open(&self.first)?, open(&self.second)?);
-        self.modelling.warn_unless_needed(&[&first, &second]);
-
-        // A trace is measured as the model beside it was, and in all the detail that it has.
-        let mut options = Options::default();
-        options.cells = Some(NonZero::<usize>::MAX);
-        for input in [&first, &second] {
-            let Opened::Model(model) = input else { continue };
-            for axis in model
-                .streams
-                .iter()
-                .find_map(StreamModel::block)
-                .iter()
-                .flat_map(|found| &found.axes)
-            {
-                options.include(axis.dimension, Some(axis.buckets.clone()));
-            }
-            if let Some(workload) = model.streams.iter().find_map(StreamModel::files) {
-                [options.window, options.idle] =
-                    [workload.window_ns, workload.patterns.idle_ns].map(Duration::from_nanos);
-            }
-        }
-        let options = self.modelling.applied_to(options);
+        let options = self.modelling.to_compare(&[&first, &second]);
         let (first, second) = (first.into_model(options.clone())?, second.into_model(options)?);
 
         let comparison = Comparison::of(&first, &second, &self.ignore);

@@ -13,6 +13,7 @@ mod pick;
 mod pull;
 mod record;
 mod replay;
+mod report;
 mod scale;
 mod show;
 mod synth;
@@ -38,6 +39,8 @@ pub(crate) enum Command {
     Convert(convert::Convert),
     /// Summarise a model or a trace
     Show(show::Show),
+    /// Write a page of findings and charts for a model or a trace, or for two
+    Report(report::Report),
     /// Draw a synthetic trace from a model
     Synth(synth::Synth),
     /// Measure the distance between two traces or models
@@ -69,6 +72,7 @@ impl Command {
             Self::Model(model) => model.run(),
             Self::Convert(convert) => convert.run(),
             Self::Show(show) => show.run(),
+            Self::Report(report) => report.run(),
             Self::Synth(synth) => synth.run(),
             Self::Compare(compare) => compare.run(),
             Self::Scale(scale) => scale.run(),

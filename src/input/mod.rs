@@ -175,13 +175,17 @@ impl TraceArguments {
     fn start(&self, inputs: Vec<Input>) -> Result<Pipeline<'static>> {
         let extent = Extent::Bytes(Progress::of(&inputs));
         let mut trace = Trace::open(inputs, &self.options()?)?;
-        Ok(Pipeline::new(trace.timebase(), extent, move |batch| {
+        let (warn, warnings) = std::sync::mpsc::channel();
+        let mut events = Pipeline::new(trace.timebase(), extent, move |batch| {
             let outcome = trace.read(batch);
             for warning in trace.take_warnings() {
                 tracing::warn!("{}", printable(&warning));
+                let _ = warn.send(warning);
             }
             Ok(outcome?)
-        }))
+        });
+        events.warnings = Some(warnings);
+        Ok(events)
     }
 }
 

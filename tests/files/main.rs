@@ -2,6 +2,7 @@
 
 #![expect(clippy::unwrap_used, reason = "a test's helpers fail by panicking too")]
 
+mod browser;
 mod cache;
 mod convert;
 mod export;
@@ -9,4 +10,5 @@ mod file_models;
 mod folder;
 mod models;
 mod replay;
+mod report;
 mod show;

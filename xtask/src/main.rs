@@ -41,6 +41,8 @@ enum Chore {
         #[arg(long)]
         check: bool,
     },
+    /// Check the types of the report's scripts
+    CheckPage,
     /// Run the example queries on Spark with two executors, and check that the answers agree
     Spark {
         /// A store's folder [default: a small example]
@@ -65,6 +67,7 @@ fn main() -> Result<()> {
         Chore::TestVm { filter } => guest::run_tests(&shell, filter.as_deref()),
         Chore::BuildEbpf { check: false } => probes::rebuild(&shell),
         Chore::BuildEbpf { check: true } => probes::check(&shell),
+        Chore::CheckPage => run::check_page(&shell),
         Chore::Spark { store } => spark::compare(&shell, store.as_deref()),
         Chore::Fidelity(arguments) => fidelity::run(&shell, &arguments),
         Chore::Bench(arguments) => bench::run(&shell, &arguments),

@@ -69,6 +69,7 @@ pub(crate) fn agent(shell: &Shell, arguments: &[OsString]) -> Result<()> {
 
 pub(crate) fn tests(shell: &Shell) -> Result<()> {
     debian::provide(shell, TEST_TOOLS)?;
+    debian::provide(shell, &[("chromium", "chromium")])?;
     provide_nfs_servers(shell)?;
     provide_python(shell, "python", PYTHON_PACKAGES)?;
     provide_fleet_tools(shell)?;
@@ -77,6 +78,11 @@ pub(crate) fn tests(shell: &Shell) -> Result<()> {
         .args((!is_root()).then_some(runner))
         .run()?;
     guest::run_tests(shell, None)
+}
+
+pub(crate) fn check_page(shell: &Shell) -> Result<()> {
+    debian::provide(shell, &[("tsc", "node-typescript")])?;
+    Ok(cmd!(shell, "tsc --project analysis/src/report/page").run()?)
 }
 
 /// Only unpacked, since installing them would start services that listen on every interface.

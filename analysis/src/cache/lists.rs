@@ -1,5 +1,7 @@
 //! Four queues of numbered items, each of which is in at most one.
 
+use super::memory;
+
 const LISTS: usize = 4;
 const NOWHERE: u8 = LISTS as u8;
 
@@ -34,6 +36,11 @@ impl Lists {
         self.nodes.get(item as usize + LISTS).map(|node| node.list).filter(|list| *list != NOWHERE)
     }
 
+    #[inline]
+    pub(super) fn prefetch(&self, item: u32) {
+        iomold_trace::prefetch(self.nodes.as_ptr().wrapping_add(item as usize + LISTS));
+    }
+
     /// Of an item that has been in a list.
     pub(super) fn mark(&mut self, item: u32) -> &mut u8 {
         &mut self.nodes[item as usize + LISTS].mark
@@ -43,9 +50,7 @@ impl Lists {
     #[inline]
     pub(super) fn push(&mut self, list: u8, item: u32) {
         let (index, ring) = (item as usize + LISTS, u32::from(list));
-        if index >= self.nodes.len() {
-            self.nodes.resize(index + 1, Node { older: 0, newer: 0, list: NOWHERE, mark: 0 });
-        }
+        memory::reach(&mut self.nodes, index, Node { older: 0, newer: 0, list: NOWHERE, mark: 0 });
         self.remove(item);
         let older = std::mem::replace(&mut self.nodes[ring as usize].older, index as u32);
         self.nodes[older as usize].newer = index as u32;

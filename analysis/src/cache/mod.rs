@@ -5,6 +5,8 @@
 
 mod curve;
 mod lists;
+mod memory;
+mod numbers;
 mod pages;
 mod policy;
 mod report;
@@ -18,15 +20,18 @@ use iomold_model::{Model, PAGE};
 use iomold_trace::Batch;
 
 pub use self::report::CacheReport;
+pub(crate) use self::report::least_lru;
 use self::{
     curve::Curve,
-    pages::{Access, Pages},
+    pages::{Access, Pages, Touch},
     report::{Outcome, Source},
     simulation::Simulation,
 };
 
 /// The first size of a curve. Each further one is twice as large.
 const SMALLEST: u64 = 1 << 20;
+/// So many accesses are fetched from memory together.
+const CHUNK: usize = 128;
 const MAX_MEMORY: u64 = 8 << 30;
 
 /// How a cache chooses what to keep.
@@ -188,12 +193,27 @@ impl CacheStudy {
     /// Adds the next batch.
     pub fn push(&mut self, batch: &Batch) -> Result<(), CacheError> {
         self.pages.meet(batch);
+        let mut touches = Vec::with_capacity(CHUNK);
         for request in &batch.requests {
-            for page in Pages::of(request) {
-                if let Some(access) = self.pages.access(request, page, batch.hashes_of(request)) {
-                    self.take(access)?;
+            for address in self.pages.count(request) {
+                touches.extend(self.pages.expect(request, address));
+                if touches.len() == CHUNK {
+                    self.take_all(&mut touches, batch)?;
                 }
             }
+        }
+        self.take_all(&mut touches, batch)
+    }
+
+    fn take_all(&mut self, touches: &mut Vec<Touch<'_>>, batch: &Batch) -> Result<(), CacheError> {
+        for touch in &mut *touches {
+            self.pages.number(touch);
+            self.curve.iter().for_each(|curve| curve.prefetch(touch.page));
+            self.simulations.iter().for_each(|simulation| simulation.prefetch(touch.page));
+        }
+        for touch in touches.drain(..) {
+            let access = self.pages.access(&touch, batch);
+            self.take(access)?;
         }
         Ok(())
     }

@@ -6,8 +6,17 @@ use foldhash::HashMap;
 use iomold_model::PAGE;
 use iomold_trace::{Batch, BlockOp, BlockRequest, StreamId, UNKNOWN_CONTENT};
 
+use super::{memory, numbers::Numbers};
+
 /// In place of the number of a content that is not known, and so is taken to be like no other.
 pub(super) const UNKNOWN: u32 = u32::MAX;
+
+/// An access on its way: it is expected, then numbered, then made.
+pub(super) struct Touch<'a> {
+    request: &'a BlockRequest,
+    address: u64,
+    pub(super) page: u32,
+}
 
 #[derive(Clone, Copy, Debug)]
 pub(super) struct Access {
@@ -30,7 +39,8 @@ pub(super) struct Pages {
     pub(super) sample: f64,
     /// A page is followed if its hash is at most this.
     threshold: u64,
-    numbers: Vec<HashMap<u64, u32>>,
+    numbers: Vec<Numbers>,
+    numbered: u32,
     content_numbers: HashMap<u64, u32>,
     /// By page.
     contents: Vec<u32>,
@@ -50,6 +60,7 @@ impl Pages {
             sample,
             threshold,
             numbers,
+            numbered: 0,
             content_numbers,
             contents,
             names,
@@ -65,38 +76,49 @@ impl Pages {
             batch.losses.iter().fold(self.lost, |all, loss| all.saturating_add(loss.requests));
     }
 
-    pub(super) fn of(request: &BlockRequest) -> Range<u64> {
-        let end = request.offset.saturating_add(request.size.into());
-        if request.op.moves_data() && request.size > 0 {
-            request.offset / PAGE..end.div_ceil(PAGE)
-        } else {
-            0..0
+    /// Returns the addresses of the pages that it counted.
+    #[inline]
+    pub(super) fn count(&mut self, request: &BlockRequest) -> Range<u64> {
+        if !request.op.moves_data() || request.size == 0 {
+            return 0..0;
         }
+        if self.numbers.len() <= request.stream.index() {
+            self.numbers.resize_with(request.stream.index() + 1, Numbers::default);
+        }
+        let pages = request.offset / PAGE
+            ..request.offset.saturating_add(request.size.into()).div_ceil(PAGE);
+        self.accesses[usize::from(request.op == BlockOp::Write)] += pages.end - pages.start;
+        pages
     }
 
     /// `None` if the page is not in the sample.
     #[inline]
+    pub(super) fn expect<'a>(&self, request: &'a BlockRequest, address: u64) -> Option<Touch<'a>> {
+        (scramble(address ^ u64::from(request.stream.0) << 52) <= self.threshold).then(|| {
+            self.numbers[request.stream.index()].prefetch(address);
+            Touch { request, address, page: 0 }
+        })
+    }
+
+    #[inline]
+    pub(super) fn number(&mut self, touch: &mut Touch<'_>) {
+        touch.page = self.numbers[touch.request.stream.index()].of(touch.address, self.numbered);
+        self.numbered += u32::from(touch.page == self.numbered);
+    }
+
+    #[inline]
     pub(super) fn access(
         &mut self,
-        request: &BlockRequest,
-        address: u64,
-        hashes: &[u64],
-    ) -> Option<Access> {
+        &Touch { request, address, page }: &Touch<'_>,
+        batch: &Batch,
+    ) -> Access {
         let (stream, is_write) = (request.stream, request.op == BlockOp::Write);
-        self.accesses[usize::from(is_write)] += 1;
-        if scramble(address ^ u64::from(stream.0) << 52) > self.threshold {
-            return None;
-        }
-        if self.numbers.len() <= stream.index() {
-            self.numbers.resize_with(stream.index() + 1, HashMap::default);
-        }
-        let (pages, contents) = (self.contents.len() as u32, self.content_numbers.len() as u32);
-        let page = *self.numbers[stream.index()].entry(address).or_insert(pages);
-        let is_first = page == pages;
-        self.contents.extend(is_first.then_some(UNKNOWN));
+        let (is_first, contents) =
+            (page as usize == self.contents.len(), self.content_numbers.len() as u32);
+        memory::reach(&mut self.contents, page as usize, UNKNOWN);
 
         let index = address.wrapping_sub(request.offset.div_ceil(PAGE)) as usize;
-        let content = match hashes.get(index) {
+        let content = match batch.hashes_of(request).get(index) {
             None | Some(&UNKNOWN_CONTENT) => UNKNOWN,
             Some(hash) => *self.content_numbers.entry(*hash).or_insert(contents),
         };
@@ -108,13 +130,13 @@ impl Pages {
             }
             self.inconsistencies += u64::from(content != UNKNOWN && content != *held);
         }
-        Some(Access {
+        Access {
             stream,
             page,
             is_write,
             is_first,
             is_new_to_anything: is_first || content == contents,
-        })
+        }
     }
 
     pub(super) fn contents(&self) -> &[u32] {

@@ -35,6 +35,11 @@ impl Cache {
         self.lists.list_of(item).is_some_and(|list| list <= FREQUENT)
     }
 
+    #[inline]
+    pub(super) fn prefetch(&self, item: u32) {
+        self.lists.prefetch(item);
+    }
+
     pub(super) fn items(&self) -> impl Iterator<Item = u32> {
         (0..self.lists.limit()).filter(|item| self.holds(*item))
     }

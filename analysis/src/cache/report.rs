@@ -238,21 +238,15 @@ impl CacheReport {
         }
     }
 
-    /// LRU never does worse for being larger, so the least size can be searched for.
     fn least_lru(&self, target_hit_ratio: f64, miss_ratio: impl Fn(u64) -> f64) -> Needed {
-        let hit_ratio = |pages: u64| 1.0 - miss_ratio(pages.saturating_mul(PAGE));
-        let reaches = |pages: u64| hit_ratio(pages) >= target_hit_ratio - 1e-12;
-        let (mut low, mut high) = (0, self.working_set_bytes / PAGE + 1);
-        while low < high {
-            let middle = low.midpoint(high);
-            (low, high) = if reaches(middle) { (low, middle) } else { (middle + 1, high) };
-        }
-        let size_bytes = reaches(high).then(|| high.saturating_mul(PAGE));
+        let hit_ratio = |size_bytes: u64| 1.0 - miss_ratio(size_bytes);
+        let least = least_lru(self.working_set_bytes, target_hit_ratio, hit_ratio);
+        let size_bytes = (hit_ratio(least) >= target_hit_ratio - 1e-12).then_some(least);
         Needed {
             policy: CachePolicy::Lru.name(),
             target_hit_ratio,
             size_bytes,
-            hit_ratio: hit_ratio(high),
+            hit_ratio: hit_ratio(least),
         }
     }
 
@@ -360,4 +354,16 @@ impl CacheReport {
 /// Caches often differ by less than a point.
 fn exact(share: f64) -> String {
     format!("{:.2}%", share * 100.0)
+}
+
+/// The least size that reaches `goal`, or else one that holds the working set. LRU never does worse for
+/// being larger, so it can be searched for.
+pub(crate) fn least_lru(working_set_bytes: u64, goal: f64, hit_ratio: impl Fn(u64) -> f64) -> u64 {
+    let (mut low, mut high) = (0, working_set_bytes / PAGE + 1);
+    while low < high {
+        let middle = low.midpoint(high);
+        let reaches = hit_ratio(middle.saturating_mul(PAGE)) >= goal - 1e-12;
+        (low, high) = if reaches { (low, middle) } else { (middle + 1, high) };
+    }
+    high.saturating_mul(PAGE)
 }

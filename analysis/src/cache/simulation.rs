@@ -3,7 +3,7 @@
 use foldhash::HashSet;
 
 use super::{
-    CachePolicy, CacheQuestion, capacity,
+    CachePolicy, CacheQuestion, capacity, memory,
     pages::{Access, Known, Pages, UNKNOWN},
     policy::{Cache, Lookup},
     report::{Misses, Outcome},
@@ -39,9 +39,7 @@ impl<T: Copy> Table<T> {
 
     #[inline]
     fn at(&mut self, index: u32) -> &mut T {
-        if self.0.len() <= index as usize {
-            self.0.resize(index as usize + 1, self.1);
-        }
+        memory::reach(&mut self.0, index as usize, self.1);
         &mut self.0[index as usize]
     }
 }
@@ -80,6 +78,11 @@ impl Simulation {
         [copy.blocks.capacity, copy.by_content.capacity] =
             capacities(self.policy, size_bytes, question);
         copy
+    }
+
+    #[inline]
+    pub(super) fn prefetch(&self, page: u32) {
+        self.blocks.prefetch(page);
     }
 
     /// `contents` are the disk's, with this access's write.

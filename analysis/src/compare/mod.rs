@@ -66,6 +66,12 @@ impl Comparison {
         }
     }
 
+    /// Forgets the streams that fail `keep`, by their name in the first model.
+    pub(crate) fn keep_only(&mut self, keep: impl Fn(&str) -> bool) {
+        self.streams.retain(|pair| keep(&pair.names[0]));
+        self.unmatched.retain(|name| keep(name));
+    }
+
     /// The largest of all the distances.
     pub fn distance(&self) -> f64 {
         self.distance

@@ -140,16 +140,17 @@ fn peak(files: &FileWorkload, duration_ns: u64) -> Option<Peak> {
     Some(Peak { start_ns, duration_ns, count: busiest.requests(), bytes: total(moved) })
 }
 
-fn busiest_tenth_share(intervals: &[Interval]) -> f64 {
+/// Of the operations, those on the busiest of each interval's files. `few` says how many those are.
+pub(crate) fn busiest_share(intervals: &[Interval], few: impl Fn(u64) -> f64) -> f64 {
     let (mut busiest, mut all) = (0.0, 0.0);
     for interval in intervals {
         let each = |class: &iomold_model::FileClass| share(class.accesses(), class.files);
-        let (mut classes, mut room) = (interval.classes.clone(), interval.files().div_ceil(10));
+        let (mut classes, mut room) = (interval.classes.clone(), few(interval.files()));
         classes.sort_by(|a, b| each(b).total_cmp(&each(a)));
         for class in &classes {
-            let taken = class.files.min(room);
+            let taken = room.min(class.files as f64);
             (busiest, all, room) =
-                (busiest + each(class) * taken as f64, all + class.accesses() as f64, room - taken);
+                (busiest + each(class) * taken, all + class.accesses() as f64, room - taken);
         }
     }
     busiest / f64::max(all, 1.0)
@@ -181,7 +182,7 @@ impl Files {
                 mean: share(total(intervals.iter().map(Interval::files)), intervals.len() as u64),
                 max: intervals.iter().map(Interval::files).max().unwrap_or(0),
             },
-            busiest_tenth_share: busiest_tenth_share(intervals),
+            busiest_tenth_share: busiest_share(intervals, |files| files.div_ceil(10) as f64),
             tree: Tree {
                 folders: tree.folders.len(),
                 depth: tree.depths().into_iter().max().unwrap_or(0),
@@ -202,6 +203,15 @@ impl Files {
             repaired_creations: files.repairs[0],
             repaired_removals: files.repairs[1],
         }
+    }
+
+    pub(super) fn finding(&self) -> Option<String> {
+        let [used, created, removed] = [self.count, self.created, self.removed].map(count);
+        let (about, part) =
+            (if self.exact { "" } else { "about " }, percent(self.busiest_tenth_share));
+        (self.count >= 10).then(|| {
+            format!("Of {about}{used} files, {created} are created and {removed} removed; the busiest tenth get {part} of the operations.")
+        })
     }
 
     /// Labelled lines, for people.

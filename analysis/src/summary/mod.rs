@@ -1,6 +1,7 @@
 //! A model in a page. Its fields are the keys of `show --json`, which may be added to only.
 
 mod amplification;
+mod brief;
 mod content;
 mod dependencies;
 mod files;
@@ -15,6 +16,7 @@ use iomold_trace::{Flags, Setting};
 use serde::Serialize;
 
 use self::{amplification::Amplification, content::Content, dependencies::Dependencies};
+pub(crate) use self::{brief::Brief, files::busiest_share};
 use crate::fit::Fit;
 
 /// The main figures of a model. It displays as text for people and serialises for programs.

@@ -17,27 +17,36 @@ const LISTED: usize = 5;
 
 impl fmt::Display for Summary {
     fn fmt(&self, out: &mut Formatter<'_>) -> fmt::Result {
-        let streams = counted(self.streams.len() as u64, "stream", "streams");
-        write!(out, "{streams} over {}", duration(self.duration_ns))?;
-        if let Some(start) =
-            self.start_unix_ns.and_then(|ns| Timestamp::from_nanosecond(ns.into()).ok())
-        {
-            write!(out, ", from {}", start.strftime("%F %T UTC"))?;
-        }
-        writeln!(out, "{}", if self.streams.is_empty() { ": no request was seen" } else { "" })?;
-        if self.skipped_probe_runs > 0 {
-            let runs = counted(self.skipped_probe_runs, "probe run", "probe runs");
-            writeln!(out, "The kernel skipped {runs}, on these or other devices.")?;
-        }
-        if self.skipped_records > 0 {
-            let records = counted(self.skipped_records, "bad record", "bad records");
-            writeln!(out, "Skipped {records} in the trace.")?;
-        }
-        if !self.edits.is_empty() {
-            writeln!(out, "Edited: {}.", printable(&self.edits.join("; ")))?;
-        }
+        writeln!(out, "{}", self.extent())?;
+        self.caveats().iter().try_for_each(|caveat| writeln!(out, "{caveat}"))?;
         self.streams.iter().try_for_each(|stream| write!(out, "\n{stream}"))?;
         self.amplification.iter().try_for_each(|found| write!(out, "\n{found}"))
+    }
+}
+
+impl Summary {
+    pub(crate) fn extent(&self) -> String {
+        let streams = counted(self.streams.len() as u64, "stream", "streams");
+        let start = self.start_unix_ns.and_then(|ns| Timestamp::from_nanosecond(ns.into()).ok());
+        let from = start
+            .map(|start| format!(", from {}", start.strftime("%F %T UTC")))
+            .unwrap_or_default();
+        let empty = if self.streams.is_empty() { ": no request was seen" } else { "" };
+        format!("{streams} over {}{from}{empty}", duration(self.duration_ns))
+    }
+
+    /// What qualifies every stream.
+    pub(crate) fn caveats(&self) -> Vec<String> {
+        let runs = counted(self.skipped_probe_runs, "probe run", "probe runs");
+        let records = counted(self.skipped_records, "bad record", "bad records");
+        let caveats = [
+            (self.skipped_probe_runs > 0)
+                .then(|| format!("The kernel skipped {runs}, on these or other devices.")),
+            (self.skipped_records > 0).then(|| format!("Skipped {records} in the trace.")),
+            (!self.edits.is_empty())
+                .then(|| format!("Edited: {}.", printable(&self.edits.join("; ")))),
+        ];
+        caveats.into_iter().flatten().collect()
     }
 }
 
@@ -53,37 +62,41 @@ impl fmt::Display for Stream {
         )?;
         table(out, &["", "mean", "p50", "p90", "p99", "p99.9", "max"], 1, &self.time_rows())?;
         writeln!(out)?;
-        facts(
-            out,
-            [
-                ("calls", self.calls()),
-                ("sizes", self.sizes()),
-                ("pattern", self.pattern()),
-                ("writes", self.durability()),
-                ("in flight", self.median_depth.as_ref().map(depth)),
-                ("working set", self.working_set()),
-                ("peak", self.peak()),
-                ("phases", (self.phases > 1).then(|| self.phases.to_string())),
-                ("content", self.content.as_ref().map(ToString::to_string)),
-                ("waiting", self.dependencies.as_ref().map(ToString::to_string)),
-                ("causes", self.causes()),
-                ("processes", self.processes()),
-            ],
-        )?;
-        facts(out, self.files.iter().flat_map(super::files::Files::facts))?;
+        facts(out, self.facts())
+    }
+}
+
+impl Stream {
+    pub(super) fn requests(&self) -> u64 {
+        total(self.ops.iter().map(|(_, op)| op.count))
+    }
+
+    pub(super) fn facts(&self) -> impl Iterator<Item = (&'static str, Option<String>)> {
+        let general = [
+            ("calls", self.calls()),
+            ("sizes", self.sizes()),
+            ("pattern", self.pattern()),
+            ("writes", self.durability()),
+            ("in flight", self.median_depth.as_ref().map(depth)),
+            ("working set", self.working_set()),
+            ("peak", self.peak()),
+            ("phases", (self.phases > 1).then(|| self.phases.to_string())),
+            ("content", self.content.as_ref().map(ToString::to_string)),
+            ("waiting", self.dependencies.as_ref().map(ToString::to_string)),
+            ("causes", self.causes()),
+            ("processes", self.processes()),
+        ];
         // The sizes' line says as much as a constant would.
         let fits = self
             .fits
             .iter()
             .filter(|fit| !(fit.is_constant() && fit.dimension() == Dimension::Size));
-        facts(out, fits.map(|fit| (fit.dimension().name(), Some(fit.to_string()))))?;
-        facts(out, [("sampled", self.sampling()), ("lost", Some(self.losses()))])
-    }
-}
-
-impl Stream {
-    fn requests(&self) -> u64 {
-        total(self.ops.iter().map(|(_, op)| op.count))
+        let lost = self.losses().unwrap_or_else(|| "nothing".to_owned());
+        general
+            .into_iter()
+            .chain(self.files.iter().flat_map(super::files::Files::facts))
+            .chain(fits.map(|fit| (fit.dimension().name(), Some(fit.to_string()))))
+            .chain([("sampled", self.sampling()), ("lost", Some(lost))])
     }
 
     fn load_rows(&self) -> Vec<[String; 7]> {
@@ -144,7 +157,7 @@ impl Stream {
         ))
     }
 
-    fn durability(&self) -> Option<String> {
+    pub(super) fn durability(&self) -> Option<String> {
         // Most trace formats have no flags, which is not the same as no synchronous writes.
         if self.setting.device.is_none() && self.flags.values().all(|count| *count == 0) {
             return None;
@@ -210,7 +223,7 @@ impl Stream {
         list(self.causes.iter().take(LISTED).map(cause))
     }
 
-    fn sampling(&self) -> Option<String> {
+    pub(super) fn sampling(&self) -> Option<String> {
         let part =
             |requests: u64| (requests > 0).then(|| percent(share(requests, self.requests())));
         list([
@@ -219,7 +232,7 @@ impl Stream {
         ])
     }
 
-    fn losses(&self) -> String {
+    pub(super) fn losses(&self) -> Option<String> {
         // A fault has no latency to lose.
         let timed = self.ops.iter().filter_map(|(name, op)| match *name {
             "fault" => Some(op.count),
@@ -240,11 +253,11 @@ impl Stream {
                 )
             }),
         ];
-        list(losses).unwrap_or_else(|| "nothing".to_owned())
+        list(losses)
     }
 }
 
-fn setting(setting: &Setting) -> [(&'static str, Option<String>); 4] {
+pub(super) fn setting(setting: &Setting) -> [(&'static str, Option<String>); 4] {
     let device =
         setting.device.as_ref().filter(|device| !device.name.is_empty()).and_then(|device| {
             list([
@@ -277,7 +290,7 @@ fn depth(&Bounds { low, high }: &Bounds) -> String {
     if low == high { format!("median {low}") } else { format!("median {low} to {high}") }
 }
 
-fn per_second(amount: u64, duration_ns: u64) -> Option<f64> {
+pub(super) fn per_second(amount: u64, duration_ns: u64) -> Option<f64> {
     (duration_ns > 0).then(|| amount as f64 * 1e9 / duration_ns as f64)
 }
 

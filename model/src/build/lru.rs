@@ -3,7 +3,7 @@
 //! Each access takes the next tick of a clock, and a page's earlier tick becomes a hole. The
 //! distinct pages touched since a tick are the later ticks less the later holes.
 
-use super::page_table::PageTable;
+use super::{holes::Holes, page_table::PageTable};
 
 /// Pages in order of their last use.
 #[derive(Debug)]
@@ -105,59 +105,6 @@ impl LruStack {
         self.numbering = self.numbering.checked_add(1).unwrap_or(1);
         self.clock = self.len() as u32;
         self.holes = Holes::with_room(self.clock * 4);
-    }
-}
-
-/// A set of ticks, with running totals at two levels that are short enough to add up by vector.
-#[derive(Debug)]
-struct Holes {
-    words: Vec<u64>,
-    per_word: Vec<u8>,
-    per_block: Vec<u32>,
-}
-
-impl Holes {
-    const WORDS_PER_BLOCK: usize = 64;
-
-    fn with_room(ticks: u32) -> Self {
-        let blocks = ticks as usize / (64 * Self::WORDS_PER_BLOCK) + 1;
-        let words = blocks * Self::WORDS_PER_BLOCK;
-        Self { words: vec![0; words], per_word: vec![0; words], per_block: vec![0; blocks] }
-    }
-
-    /// The last tick is left out, so that the clock itself can always be looked up.
-    fn room(&self) -> u32 {
-        self.words.len() as u32 * 64 - 1
-    }
-
-    #[inline]
-    fn insert(&mut self, tick: u32) {
-        let word = tick as usize / 64;
-        self.words[word] |= 1 << (tick % 64);
-        self.per_word[word] += 1;
-        self.per_block[word / Self::WORDS_PER_BLOCK] += 1;
-    }
-
-    #[inline]
-    fn count_from(&self, tick: u32) -> u32 {
-        let word = tick as usize / 64;
-        let next_block = word / Self::WORDS_PER_BLOCK + 1;
-        let rest_of_block = &self.per_word[word + 1..next_block * Self::WORDS_PER_BLOCK];
-        (self.words[word] >> (tick % 64)).count_ones()
-            + u32::from(rest_of_block.iter().copied().map(u16::from).sum::<u16>())
-            + self.per_block[next_block..].iter().sum::<u32>()
-    }
-
-    /// Maps a tick to what it would be without the holes before it.
-    fn closed_up(&self) -> impl Fn(u32) -> u32 {
-        let running_total = |total: &mut u32, count: &u8| {
-            Some(std::mem::replace(total, *total + u32::from(*count)))
-        };
-        let before_word: Vec<u32> = self.per_word.iter().scan(0, running_total).collect();
-        move |tick| {
-            let word = tick as usize / 64;
-            tick - before_word[word] - (self.words[word] & ((1 << (tick % 64)) - 1)).count_ones()
-        }
     }
 }
 

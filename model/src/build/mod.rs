@@ -5,6 +5,7 @@ mod bloom;
 mod content;
 mod files;
 mod history;
+mod holes;
 mod hot_pages;
 mod lru;
 mod page_table;
@@ -15,12 +16,12 @@ mod timeline;
 
 use iomold_trace::{Batch, Layer, Setting, StreamId, Timebase};
 
-pub use self::lru::LruStack;
 use self::{
     block::{BlockBuilder, Context},
     files::FileBuilder,
 };
 pub(crate) use self::{history::Seen, processes::KEPT as PROCESSES_KEPT};
+pub use self::{holes::Holes, lru::LruStack};
 use crate::{Model, Omissions, Options, StreamModel, Workload, phases::MAX_CELLS_PER_PHASE};
 
 pub(crate) const MAX_WINDOWS: usize = 65_536;
