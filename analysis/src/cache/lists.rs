@@ -63,6 +63,9 @@ impl Lists {
     pub(super) fn pop(&mut self, list: u8) -> Option<u32> {
         let oldest = self.nodes[usize::from(list)].newer.checked_sub(LISTS as u32)?;
         self.remove(oldest);
+        // The next call will write to the one after the next.
+        let next = self.nodes[usize::from(list)].newer;
+        iomold_trace::prefetch(&raw const self.nodes[self.nodes[next as usize].newer as usize]);
         Some(oldest)
     }
 
