@@ -13,18 +13,21 @@ use rustix::event::{PollFd, PollFlags, Timespec, poll};
 
 use crate::{
     Error, Hashing, NfsSource,
-    block::{self, BlockSource, DeviceNumber},
+    block::{self, BlockSource, DeviceNumber, Tallies},
     btf,
     clock::{self, Clock},
     content,
     content::Hashes,
     error::During,
     filter, host,
+    ledger::DropLedger,
     nfs::NfsLayer,
     probes::{Plan, ProbeCost, Probes, Role},
-    ring::{Doorbell, DropLedger, Rings, Shape},
+    ring::{Doorbell, Rings, Shape},
     streams::Streams,
     syscall::{self, FileSource, Shared},
+    throttle::{Parts, Throttle},
+    usher::Usher,
 };
 
 /// Records read for one batch: few enough that the batch is still in cache when it is used.
@@ -65,13 +68,19 @@ pub struct Options {
     pub host: Option<String>,
     /// Has the kernel time the probes, and with them all other BPF programs. It needs `CAP_SYS_ADMIN`.
     pub times_probes: bool,
+    /// The share of one core that this whole process may use. To keep to it, batches say that they
+    /// are backed up, then block requests come as tallies, and at last events are lost.
+    pub max_cpu: Option<f64>,
 }
 
 /// Attached probes, and the state that turns their records into events.
 pub struct Capture {
     probes: Probes,
     rings: Rings,
-    doorbell: Doorbell,
+    /// An usher takes it over.
+    doorbell: Option<Doorbell>,
+    usher: Option<Usher>,
+    throttle: Option<Throttle>,
     drops: DropLedger,
     streams: Streams,
     hashes: Hashes,
@@ -121,6 +130,9 @@ impl Capture {
         if options.layers.contains(&Layer::Syscall) {
             syscall::plan(&mut plan)?;
         }
+        if options.max_cpu.is_some() {
+            Tallies::plan(&mut plan, &layout);
+        }
         if !host::may_load_probes() {
             return Err(Error::Unprivileged);
         }
@@ -129,6 +141,10 @@ impl Capture {
         let rings = Rings::map(&mut probes, &shape)?;
         let doorbell = Doorbell::open(&mut probes)?;
         let drops = DropLedger::open(&mut probes, &shape)?;
+        let throttle = match options.max_cpu {
+            Some(share) => Some(Throttle::new(share, Tallies::open(&mut probes, &layout)?)),
+            None => None,
+        };
 
         let timing = options.times_probes.then(|| aya::sys::enable_stats(aya::sys::Stats::RunTime));
 
@@ -151,7 +167,9 @@ impl Capture {
         Ok(Self {
             probes,
             rings,
-            doorbell,
+            doorbell: Some(doorbell),
+            usher: None,
+            throttle,
             drops,
             streams,
             hashes: Hashes::new(options.hashing),
@@ -177,6 +195,21 @@ impl Capture {
         })
     }
 
+    /// Has the calling thread, which is to drain this capture until it ends, run on spare CPU time
+    /// while there is enough of that. A thread or process that it starts meanwhile may inherit this.
+    ///
+    /// It does nothing without `CAP_SYS_NICE` or an `RLIMIT_NICE` that allows the way back; nor with
+    /// the NFS layer, whose buffers only the draining thread can see.
+    pub fn give_way(&mut self) -> Result<(), Error> {
+        if let Some(doorbell) =
+            self.doorbell.take_if(|_| self.nfs.is_none() && Usher::is_possible())
+        {
+            self.usher =
+                Some(Usher::start(doorbell, self.rings.levels.clone()).during("start a thread")?);
+        }
+        Ok(())
+    }
+
     /// How the events' times count.
     pub fn timebase(&self) -> Timebase {
         Timebase::at(self.origin_unix_ns)
@@ -189,7 +222,7 @@ impl Capture {
 
     /// The share of the fullest CPU's buffer that is unread.
     pub fn buffer_use(&self) -> f64 {
-        self.rings.fullest()
+        self.rings.levels.fullest()
     }
 
     /// What each probe of the block and syscall layers has cost so far.
@@ -200,7 +233,12 @@ impl Capture {
     /// Sleeps until the rings need draining, `interrupt` is readable, or `timeout` has passed.
     pub fn wait(&self, timeout: Duration, interrupt: BorrowedFd<'_>) -> Result<(), Error> {
         let (nfs, pace) = self.nfs.as_ref().map_or((None, timeout), NfsLayer::interest);
-        let watched = [self.doorbell.as_fd(), interrupt].into_iter().chain(nfs);
+        let bells =
+            [self.doorbell.as_ref().map(AsFd::as_fd), self.usher.as_ref().map(AsFd::as_fd), nfs];
+        let is_overdrawn = self.is_overdrawn();
+        let watched = bells.into_iter().flatten().filter(|_| !is_overdrawn).chain([interrupt]);
+        let pace = if is_overdrawn { timeout } else { pace };
+        let pace = self.throttle.as_ref().map_or(pace, |throttle| pace.min(throttle.patience()));
         let mut watched: Vec<_> =
             watched.map(|fd| PollFd::from_borrowed_fd(fd, PollFlags::IN)).collect();
         match poll(&mut watched, Timespec::try_from(timeout.min(pace)).ok().as_ref()) {
@@ -212,8 +250,12 @@ impl Capture {
     /// Hands what has happened so far to `sink`, in one batch or more. What arrives meanwhile is
     /// left for the next call, so a flood cannot keep this from returning.
     pub fn drain(&mut self, mut sink: impl FnMut(&mut Batch)) -> Result<(), Error> {
-        self.doorbell.reset();
+        self.doorbell.iter_mut().for_each(Doorbell::reset);
+        self.usher.iter_mut().for_each(Usher::reset);
         self.probes.flush_log();
+        if self.is_overdrawn() {
+            return self.steer();
+        }
         let now_ns = self.now_ns();
         if now_ns >= self.next_upkeep_ns {
             self.upkeep(now_ns);
@@ -224,8 +266,8 @@ impl Capture {
         }
         let limit_ns = self.origin_ns + now_ns.saturating_sub(SETTLING_NS);
         loop {
-            self.batch.is_backed_up = self.rings.is_backed_up();
-            let has_dropped = self.rings.dropped() > 0;
+            self.batch.is_backed_up = self.rings.levels.is_backed_up();
+            let has_dropped = self.rings.levels.dropped() > 0;
             let (streams, hashes) = (&mut self.streams, &mut self.hashes);
             let shared = &mut Shared { streams, hashes, has_dropped };
             let progress = self.rings.read(limit_ns, RECORDS_PER_BATCH, |entry| {
@@ -238,8 +280,10 @@ impl Capture {
             });
             let until_ns = progress.until_ns.saturating_sub(self.origin_ns).min(self.end_ns);
             self.read_until_ns = until_ns;
-            if !progress.has_more {
-                for (device, drops) in self.drops.take_new(self.rings.dropped())? {
+            self.steer()?;
+            let is_last = !progress.has_more || self.is_overdrawn();
+            if is_last {
+                for (device, drops) in self.drops.take_new(self.rings.levels.dropped())? {
                     self.streams.lose(device, drops, until_ns);
                 }
             }
@@ -256,7 +300,7 @@ impl Capture {
             self.streams.announce(&mut self.batch);
             sink(&mut self.batch);
             self.batch.clear();
-            if !progress.has_more {
+            if is_last {
                 return Ok(());
             }
         }
@@ -266,6 +310,8 @@ impl Capture {
     pub fn finish(mut self, mut sink: impl FnMut(&mut Batch)) -> Result<(), Error> {
         self.probes.detach(Role::Begins);
         self.end_ns = self.now_ns();
+        self.usher = None;
+        let throttle = self.throttle.take();
         loop {
             std::thread::sleep(Duration::from_nanos(4 * SETTLING_NS));
             self.drain(&mut sink)?;
@@ -277,6 +323,8 @@ impl Capture {
             }
         }
         self.upkeep(self.end_ns);
+        throttle
+            .map_or(Ok(()), |mut throttle| throttle.finish(&mut self.streams, &mut self.batch))?;
         self.block.finish(self.end_ns, &mut self.batch);
         self.files.finish(
             &mut self.batch,
@@ -293,6 +341,21 @@ impl Capture {
         self.streams.announce(&mut self.batch);
         sink(&mut self.batch);
         Ok(())
+    }
+
+    fn steer(&mut self) -> Result<(), Error> {
+        let Some(throttle) = &mut self.throttle else { return Ok(()) };
+        let parts = Parts {
+            levels: &self.rings.levels,
+            block: &mut self.block,
+            streams: &mut self.streams,
+            batch: &mut self.batch,
+        };
+        throttle.steer(self.clock.now_ns() - self.origin_ns, self.read_until_ns, parts)
+    }
+
+    fn is_overdrawn(&self) -> bool {
+        self.throttle.as_ref().is_some_and(|throttle| throttle.budget.is_overdrawn())
     }
 
     fn upkeep(&mut self, now_ns: u64) {

@@ -27,6 +27,12 @@ impl Clock {
     }
 }
 
+/// The CPU time of all this process's threads.
+pub(crate) fn cpu_ns() -> u64 {
+    let used = clock_gettime(ClockId::ProcessCPUTime);
+    (used.tv_sec * 1_000_000_000 + used.tv_nsec) as u64
+}
+
 pub(crate) fn unix_now_ns() -> Option<i64> {
     SystemTime::now().duration_since(UNIX_EPOCH).ok()?.as_nanos().try_into().ok()
 }

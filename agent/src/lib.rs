@@ -3,6 +3,7 @@
 
 mod block;
 mod btf;
+mod budget;
 mod capture;
 mod clock;
 mod content;
@@ -10,12 +11,15 @@ mod doctor;
 mod error;
 mod filter;
 mod host;
+mod ledger;
 mod nfs;
 mod probes;
 mod ring;
 mod ship;
 mod streams;
 mod syscall;
+mod throttle;
+mod usher;
 
 pub use capture::{Capture, Options};
 pub use content::Hashing;

@@ -4,12 +4,14 @@ use std::{
     cmp::Reverse,
     collections::{BinaryHeap, binary_heap::PeekMut},
     os::fd::{AsFd, BorrowedFd},
-    sync::atomic::Ordering::{Acquire, Relaxed, Release},
+    sync::{
+        Arc,
+        atomic::Ordering::{Acquire, Relaxed, Release},
+    },
 };
 
-use aya::maps::{Map, MapData, PerCpuHashMap, PerCpuValues, RingBuf};
-use foldhash::HashMap;
-use iomold_ebpf::ring::{Cursors, Drops, Record, Slot, UNKNOWN_DEVICE};
+use aya::maps::{Map, MapData, RingBuf};
+use iomold_ebpf::ring::{Cursors, Gate, Record, Slot};
 use memmap2::{MmapOptions, MmapRaw};
 
 use crate::{Error, error::During, probes::Probes};
@@ -76,11 +78,49 @@ pub(crate) struct Progress {
     pub(crate) has_more: bool,
 }
 
+/// Every CPU's cursors. Any thread may look at them.
+#[derive(Debug)]
+pub(crate) struct Levels {
+    cursors: MmapRaw,
+    cpus: usize,
+}
+
+impl Levels {
+    /// The share of the fullest ring that is unread.
+    pub(crate) fn fullest(&self) -> f64 {
+        let shares = self.all().iter().map(|Cursors { head, tail, slots, .. }| {
+            head.load(Relaxed).saturating_sub(tail.load(Relaxed)) as f64 / f64::from(*slots)
+        });
+        shares.fold(0.0, f64::max)
+    }
+
+    /// Whether any ring is more than half full.
+    pub(crate) fn is_backed_up(&self) -> bool {
+        self.fullest() > 0.5
+    }
+
+    /// Records dropped so far, on all CPUs.
+    pub(crate) fn dropped(&self) -> u64 {
+        self.all().iter().map(|cursors| cursors.dropped.load(Acquire)).sum()
+    }
+
+    pub(crate) fn set_gate(&self, gate: Gate) {
+        self.all().iter().for_each(|cursors| cursors.gate.store(gate as u64, Relaxed));
+    }
+
+    #[inline]
+    fn all(&self) -> &[Cursors] {
+        // SAFETY: the mapping starts on a page and holds one `Cursors` for each CPU, and all that
+        // changes in it is atomic.
+        unsafe { std::slice::from_raw_parts(self.cursors.as_ptr().cast(), self.cpus) }
+    }
+}
+
 #[derive(Debug)]
 pub(crate) struct Rings {
+    pub(crate) levels: Arc<Levels>,
     /// Where each ring starts, and its length.
     extents: Vec<(usize, usize)>,
-    cursors: MmapRaw,
     slots: MmapRaw,
     /// The time of the last record read from each ring.
     last_ns: Vec<u64>,
@@ -110,7 +150,8 @@ impl Rings {
             extents.push((first_slot as usize, length as usize));
             first_slot += length;
         }
-        Ok(Self { extents, cursors, slots, last_ns: vec![0; cpus], order: BinaryHeap::new() })
+        let levels = Arc::new(Levels { cursors, cpus });
+        Ok(Self { levels, extents, slots, last_ns: vec![0; cpus], order: BinaryHeap::new() })
     }
 
     /// Visits, in order of time, up to `share` of the records from before `limit_ns`.
@@ -158,25 +199,6 @@ impl Rings {
         progress
     }
 
-    /// Whether any ring is more than half full.
-    pub(crate) fn is_backed_up(&self) -> bool {
-        self.fullest() > 0.5
-    }
-
-    /// The share of the fullest ring that is unread.
-    pub(crate) fn fullest(&self) -> f64 {
-        let shares = self.extents.iter().enumerate().map(|(cpu, (_, slots))| {
-            let Cursors { head, tail, .. } = self.cursors(cpu);
-            head.load(Relaxed).saturating_sub(tail.load(Relaxed)) as f64 / *slots as f64
-        });
-        shares.fold(0.0, f64::max)
-    }
-
-    /// Records dropped so far, on all CPUs.
-    pub(crate) fn dropped(&self) -> u64 {
-        (0..self.last_ns.len()).map(|cpu| self.cursors(cpu).dropped.load(Acquire)).sum()
-    }
-
     /// The earliest time that the record at `position` can have, unless there is none yet.
     #[inline]
     fn next_time(&self, cpu: usize, position: u64) -> Option<u64> {
@@ -188,9 +210,7 @@ impl Rings {
 
     #[inline]
     fn cursors(&self, cpu: usize) -> &Cursors {
-        assert!(cpu < self.last_ns.len());
-        // SAFETY: the mapping holds one `Cursors` for each CPU, and all that changes in it is atomic.
-        unsafe { &*self.cursors.as_ptr().cast::<Cursors>().add(cpu) }
+        &self.levels.all()[cpu]
     }
 
     #[inline]
@@ -209,7 +229,7 @@ impl Rings {
     }
 }
 
-/// Becomes readable when a ring has filled by a quarter.
+/// Becomes readable when a ring has advanced by an eighth.
 pub(crate) struct Doorbell(RingBuf<MapData>);
 
 impl Doorbell {
@@ -225,45 +245,5 @@ impl Doorbell {
 impl AsFd for Doorbell {
     fn as_fd(&self) -> BorrowedFd<'_> {
         self.0.as_fd()
-    }
-}
-
-/// The probes' count of dropped records, by device.
-pub(crate) struct DropLedger {
-    map: PerCpuHashMap<MapData, u32, [u64; 2]>,
-    reported: HashMap<u32, Drops>,
-    seen_total: u64,
-}
-
-impl DropLedger {
-    pub(crate) fn open(probes: &mut Probes, shape: &Shape) -> Result<Self, Error> {
-        let stage = "set up the count of dropped records";
-        let mut map = PerCpuHashMap::try_from(probes.take_map("DROPS")?).during(stage)?;
-        let zeros = PerCpuValues::try_from(vec![[0; 2]; shape.cpus()]).during(stage)?;
-        map.insert(UNKNOWN_DEVICE, zeros, 0).during(stage)?;
-        Ok(Self { map, reported: HashMap::default(), seen_total: 0 })
-    }
-
-    /// What each device has lost since the last call. It costs nothing while `total` stands still.
-    pub(crate) fn take_new(&mut self, total: u64) -> Result<Vec<(u32, Drops)>, Error> {
-        let mut new = Vec::new();
-        if std::mem::replace(&mut self.seen_total, total) == total {
-            return Ok(new);
-        }
-        for item in &self.map {
-            let (device, per_cpu) = item.during("read the count of dropped records")?;
-            let per_cpu = per_cpu.iter().map(|counts| bytemuck::cast::<_, Drops>(*counts));
-            let now = Drops {
-                requests: per_cpu.clone().map(|drops| drops.requests).sum(),
-                details: per_cpu.map(|drops| drops.details).sum(),
-            };
-            let before = self.reported.insert(device, now).unwrap_or_default();
-            if now != before {
-                let (requests, details) =
-                    (now.requests - before.requests, now.details - before.details);
-                new.push((device, Drops { requests, details }));
-            }
-        }
-        Ok(new)
     }
 }

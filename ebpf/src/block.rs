@@ -111,6 +111,18 @@ pub struct Completed {
     pub merged_sectors: u64,
 }
 
+/// The requests that share a count and a sum of bytes while the [gate](crate::ring::Gate) is not open.
+#[repr(C)]
+#[derive(Clone, Copy, Debug, PartialEq, Eq, Pod, Zeroable)]
+pub struct Kind {
+    /// See the module's text.
+    pub device: u32,
+    /// The kernel's operation bits, and the flags that the agent knows.
+    pub opf: u32,
+    /// Not zero if they have no bytes.
+    pub is_empty: u32,
+}
+
 impl Record for Task {
     const KIND: u8 = 1;
 }

@@ -17,12 +17,27 @@ pub struct Cursors {
     pub dropped: AtomicU64,
     /// Where the ring starts in the array of slots. The agent sets it before attaching.
     pub first_slot: u32,
-    /// The ring's length: a power of two, at least 4. Likewise.
+    /// The ring's length: a power of two, at least 8. Likewise.
     pub slots: u32,
     _own_cache_line: [u64; 13],
     /// The next position that the agent will read.
     pub tail: AtomicU64,
-    _apart_from_next_cpu: [u64; 15],
+    /// A [`Gate`]. Only the agent writes it, and each CPU has its own copy to read.
+    pub gate: AtomicU64,
+    _apart_from_next_cpu: [u64; 14],
+}
+
+/// How much the block probes report. It stays open unless the agent has a budget to keep.
+#[derive(Clone, Copy, Debug, PartialEq, Eq)]
+#[repr(u64)]
+pub enum Gate {
+    /// Everything.
+    Open,
+    /// Only completions, so that the slowest of the reported requests are timed too. New requests
+    /// are counted.
+    Closing,
+    /// Nothing. New requests are counted.
+    Closed,
 }
 
 /// One record, in one cache line.

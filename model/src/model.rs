@@ -90,6 +90,8 @@ pub struct Omissions {
     pub sampled_out: u64,
     /// Those of them that came while the builder was behind.
     pub sampled_out_under_load: u64,
+    /// Those of them of which the kernel gave only counts and bytes.
+    pub sampled_out_in_kernel: u64,
 }
 
 impl AddAssign for Omissions {
@@ -99,6 +101,8 @@ impl AddAssign for Omissions {
         self.sampled_out = self.sampled_out.saturating_add(other.sampled_out);
         self.sampled_out_under_load =
             self.sampled_out_under_load.saturating_add(other.sampled_out_under_load);
+        self.sampled_out_in_kernel =
+            self.sampled_out_in_kernel.saturating_add(other.sampled_out_in_kernel);
     }
 }
 

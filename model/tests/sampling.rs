@@ -3,7 +3,7 @@
 mod support;
 
 use iomold_model::{BlockWorkload, Builder, Dimension, Model, Options, Sampling, SamplingMode};
-use iomold_trace::{Batch, BlockRequest, Timebase};
+use iomold_trace::{Batch, BlockOp, BlockRequest, Tally, Timebase};
 use support::*;
 
 fn sampled(
@@ -97,4 +97,66 @@ fn sampling_engages_while_the_source_is_backed_up_and_says_so() {
     assert!((17_000..19_000).contains(&engaged.sampled_out), "{engaged:?}");
     assert_eq!(engaged.sampled_out_under_load, engaged.sampled_out);
     assert_eq!(omissions(false).sampled_out, 0);
+}
+
+#[test]
+fn tallies_keep_every_window_exact_and_the_slices_between_speak_for_them() {
+    const SLICE: usize = 500;
+    let requests: Vec<_> = fixed_loop(100_000).collect();
+    let end_ns = requests[99_999].issued_ns + 1;
+    let mut options = Options::default();
+    options.window =
+        std::time::Duration::from_nanos(requests[4000].issued_ns - requests[0].issued_ns);
+    let whole = model_of(requests.iter().copied(), options.clone());
+
+    let mut batch = Batch::default();
+    for (number, slice) in requests.chunks(SLICE).enumerate() {
+        // Nothing at all is seen of the last windows.
+        if number % 4 == 0 && number < 180 {
+            batch.requests.extend(slice);
+            continue;
+        }
+        batch.tallies.extend(slice.chunk_by(|a, b| (a.op, a.flags) == (b.op, b.flags)).map(
+            |run| Tally {
+                stream: run[0].stream,
+                time_ns: run[0].issued_ns,
+                op: run[0].op,
+                flags: run[0].flags,
+                requests: run.len() as u64,
+                bytes: run.iter().map(|request| u64::from(request.size)).sum(),
+            },
+        ));
+    }
+    let discard = Tally {
+        op: BlockOp::Discard,
+        requests: 2,
+        bytes: 2 << 20,
+        time_ns: u64::MAX,
+        ..batch.tallies[0]
+    };
+    batch.tallies.push(discard);
+    batch.until_ns = end_ns;
+    let mut builder = Builder::new(Timebase::default(), options);
+    builder.push(&batch);
+    let model = builder.seal(end_ns);
+
+    let (ours, theirs) = (model.streams[0].block().unwrap(), whole.streams[0].block().unwrap());
+    assert_eq!(model.streams[0].omissions.sampled_out_in_kernel, 100_002 - 45 * SLICE as u64);
+    for (op, totals) in &theirs.ops {
+        assert_eq!(
+            (ours.ops[op].load, ours.ops[op].flagged(Flags::SYNC)),
+            (totals.load, totals.flagged(Flags::SYNC))
+        );
+    }
+    let windows = ours.timeline.windows().iter().zip(theirs.timeline.windows());
+    assert!(
+        windows
+            .into_iter()
+            .all(|(a, b)| a.index == b.index && a.requests.abs_diff(b.requests) <= SLICE as u64)
+    );
+    assert_eq!(ours.phases.iter().map(iomold_model::Matrix::requests).sum::<u64>(), 100_002);
+    for dimension in [Dimension::Op, Dimension::Size, Dimension::Gap] {
+        assert!(distance(theirs, ours, dimension) < 0.02, "{dimension:?}");
+    }
+    assert!(!ours.locality.as_ref().unwrap().is_exact);
 }

@@ -7,6 +7,7 @@ mod compare;
 mod convert;
 mod doctor;
 mod export;
+mod manuals;
 mod merge;
 mod model;
 mod pick;
@@ -18,6 +19,8 @@ mod scale;
 mod show;
 mod synth;
 mod watch;
+
+use std::path::PathBuf;
 
 use anyhow::Result;
 
@@ -59,6 +62,13 @@ pub(crate) enum Command {
     Cache(cache::Cache),
     /// Say what this host can capture, and how to fix what it cannot
     Doctor,
+    /// Print a script that completes iomold's commands and flags in a shell
+    Completions {
+        /// Which shell
+        shell: clap_complete::Shell,
+    },
+    #[command(hide = true)]
+    ManPages { folder: PathBuf },
 }
 
 impl Command {
@@ -82,6 +92,8 @@ impl Command {
             Self::Pick(pick) => pick.run(),
             Self::Cache(cache) => cache.run(),
             Self::Doctor => doctor::run(),
+            Self::Completions { shell } => manuals::print_completions(shell),
+            Self::ManPages { folder } => manuals::write_man_pages(&folder),
         }
     }
 }

@@ -50,6 +50,18 @@ pub(crate) struct CaptureArguments {
     /// Kernel buffer for each CPU [default: 16MiB divided among the CPUs, at least 1MiB each]
     #[arg(long, value_name = "SIZE", value_parser = crate::values::size)]
     buffer_size: Option<u64>,
+
+    /// Use at most this share of one core, such as 5%, by sampling when that is needed
+    ///
+    /// Counts and bytes of block requests stay exact. Syscalls and NFS calls that the budget cannot
+    /// pay for are lost, and counted.
+    #[arg(long, value_name = "SHARE", value_parser = parse_budget)]
+    max_cpu: Option<f64>,
+}
+
+fn parse_budget(text: &str) -> Result<f64, String> {
+    let share = crate::values::share(text).ok().filter(|share| *share >= 0.01);
+    share.ok_or_else(|| "write a share of one core from 1% to 100%, such as 5% or 0.05".to_owned())
 }
 
 #[derive(Clone, Copy, PartialEq, clap::ValueEnum)]
@@ -117,6 +129,7 @@ impl CaptureArguments {
         options.pids.clone_from(&self.pid);
         options.cgroups.clone_from(&self.cgroup);
         options.buffer_bytes = self.buffer_size;
+        options.max_cpu = self.max_cpu;
         options.exclude_self = true;
         let mut hashing = Hashing::default();
         hashing.one_in = self.hash_one_in;

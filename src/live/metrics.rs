@@ -20,6 +20,7 @@ type ByProbe<M> = Family<[(&'static str, &'static str); 1], M>;
 #[derive(Default)]
 pub(super) struct Metrics {
     events: Counter,
+    tallied: Counter,
     lost: Counter,
     lost_details: Counter,
     lag: Gauge<f64, AtomicU64>,
@@ -34,6 +35,11 @@ impl Metrics {
     pub(super) fn new(registry: &mut Registry) -> Self {
         let metrics = Self::default();
         registry.register("events", "Events captured", metrics.events.clone());
+        registry.register(
+            "tallied_events",
+            "Events only counted, to keep to --max-cpu",
+            metrics.tallied.clone(),
+        );
         registry.register("lost_events", "Events that the capture missed", metrics.lost.clone());
         registry.register(
             "lost_details",
@@ -61,6 +67,7 @@ impl Metrics {
 
     pub(super) fn observe(&mut self, batch: &Batch) {
         self.events.inc_by(batch.events() as u64);
+        self.tallied.inc_by(batch.tallies.iter().map(|tally| tally.requests).sum());
         for loss in &batch.losses {
             self.lost.inc_by(loss.requests);
             self.lost_details.inc_by(loss.details);

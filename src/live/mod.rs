@@ -61,6 +61,8 @@ impl Session {
             tracing::info!("ready: recording{}; Ctrl-C stops and saves", limit.unwrap_or_default());
         }
         let mut status = Status::new(child.is_some());
+        // Last, since a thread that is started from here on could inherit a low priority.
+        capture.give_way()?;
         let ending = loop {
             let left = duration.unwrap_or(Duration::MAX).saturating_sub(capture.elapsed());
             if signals.take_stop() {

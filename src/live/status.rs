@@ -54,6 +54,10 @@ impl Status {
             batch.file_events.iter().filter_map(|event| event.transferred).sum::<u64>();
         let with_data = batch.requests.iter().filter(|request| request.op.moves_data());
         self.totals.bytes += with_data.map(|request| u64::from(request.size)).sum::<u64>();
+        for tally in &batch.tallies {
+            self.totals.requests += tally.requests;
+            self.totals.bytes += if tally.op.moves_data() { tally.bytes } else { 0 };
+        }
         for loss in &batch.losses {
             self.totals.lost += loss.requests;
             self.totals.lost_details += loss.details;
@@ -92,7 +96,7 @@ impl Status {
             (self.totals.lost - before.lost, self.totals.lost_details - before.lost_details);
         if requests + details > 0 {
             tracing::warn!(
-                "lost {} and {}; if the kernel's buffer was full, raise --buffer-size",
+                "lost {} and {}; if the kernel's buffer was full, raise --buffer-size, or --max-cpu if it is set",
                 units::counted(requests, "request", "requests"),
                 units::counted(details, "record of detail", "records of detail"),
             );

@@ -26,6 +26,9 @@ impl Backlog {
             .map(|run| lost(run[0].stream, run[0].issued_ns, run.len() as u64, 0)))
         .chain(batch.file_events.iter().map(|event| lost(event.stream, event.issued_ns, 1, 0)))
         .chain(batch.late_completions.iter().map(|late| lost(late.stream, batch.until_ns, 0, 1)))
+        .chain(
+            batch.tallies.iter().map(|tally| lost(tally.stream, tally.time_ns, tally.requests, 0)),
+        )
         .chain(batch.losses.iter().copied());
         let kept = self.batch.get_or_insert_default();
         for loss in losses {

@@ -1,6 +1,6 @@
 //! How events travel: in batches of plain records.
 
-use crate::{BlockRequest, FileDetails, FileEvent, LateCompletion, Setting};
+use crate::{BlockOp, BlockRequest, FileDetails, FileEvent, Flags, LateCompletion, Setting};
 
 /// In place of the hash of a block that was not hashed.
 pub const UNKNOWN_CONTENT: u64 = 0;
@@ -103,6 +103,23 @@ pub struct Loss {
     pub details: u64,
 }
 
+/// Block requests of one kind that a source has counted instead of describing them.
+#[derive(Clone, Copy, Debug, PartialEq, Eq)]
+pub struct Tally {
+    /// Whose they were.
+    pub stream: StreamId,
+    /// When the counting began. That may be after the end of the batch that holds it.
+    pub time_ns: u64,
+    /// What each asked for.
+    pub op: BlockOp,
+    /// The flags of each.
+    pub flags: Flags,
+    /// How many there were.
+    pub requests: u64,
+    /// The sum of their sizes.
+    pub bytes: u64,
+}
+
 /// A stretch of a source's events. Times are nanoseconds, on the source's [`Timebase`].
 #[derive(Clone, Debug, Default, PartialEq)]
 #[non_exhaustive]
@@ -119,6 +136,8 @@ pub struct Batch {
     pub late_completions: Vec<LateCompletion>,
     /// What went missing since the last batch.
     pub losses: Vec<Loss>,
+    /// What was only counted, in order of time.
+    pub tallies: Vec<Tally>,
     /// Times that the kernel did not run a probe because it had interrupted itself.
     pub skipped_probe_runs: u64,
     /// Bad lines or records that were passed over in a trace file.
@@ -136,6 +155,7 @@ impl Batch {
         self.requests.clear();
         self.late_completions.clear();
         self.losses.clear();
+        self.tallies.clear();
         self.file_events.clear();
         self.hashes.clear();
         self.paths.clear();
@@ -201,7 +221,7 @@ impl Batch {
         self.hashes.len() + self.paths.len() / 8
     }
 
-    /// Takes out the requests issued at `time_ns` or later. Everything else stays.
+    /// Takes out the events and tallies of `time_ns` or later. Everything else stays.
     #[must_use]
     pub fn split_off(&mut self, time_ns: u64) -> Self {
         let first = self.requests.partition_point(|request| request.issued_ns < time_ns);
@@ -210,8 +230,10 @@ impl Batch {
         let requests = self.requests.split_off(first);
         let first = self.file_events.partition_point(|event| event.issued_ns < time_ns);
         let (file_events, paths) = (self.file_events.split_off(first), self.paths.clone());
+        let tallies = self.tallies.extract_if(.., |tally| tally.time_ns >= time_ns).collect();
         Self {
             requests,
+            tallies,
             file_events,
             paths,
             hashes: self.hashes.clone(),

@@ -16,7 +16,8 @@ mod write;
 pub use atomic_file::AtomicFile;
 pub use backlog::Backlog;
 pub use batch::{
-    Batch, Layer, Loss, MAX_HASHES, Stream, StreamId, Timebase, UNKNOWN_CONTENT, ZERO_CONTENT,
+    Batch, Layer, Loss, MAX_HASHES, Stream, StreamId, Tally, Timebase, UNKNOWN_CONTENT,
+    ZERO_CONTENT,
 };
 pub use block::{BlockOp, BlockRequest, Flags, LateCompletion, ProcessName, Submitter};
 pub use file::{FileDetails, FileEvent, FileFlags, FileId};

@@ -68,6 +68,7 @@ pub struct TraceWriter<W: Write> {
     format: OutputFormat,
     lost: u64,
     late: u64,
+    tallied: u64,
 }
 
 impl<W: Write + Send + 'static> TraceWriter<W> {
@@ -80,7 +81,7 @@ impl<W: Write + Send + 'static> TraceWriter<W> {
             OutputFormat::Parquet => Box::new(ParquetEncoder::new(out, timebase)),
             OutputFormat::Iolog => Box::new(IologEncoder::new(out)?),
         };
-        Ok(Self { encoder, format, lost: 0, late: 0 })
+        Ok(Self { encoder, format, lost: 0, late: 0, tallied: 0 })
     }
 
     /// Adds the next batch.
@@ -93,6 +94,10 @@ impl<W: Write + Send + 'static> TraceWriter<W> {
         self.lost =
             batch.losses.iter().fold(self.lost, |lost, loss| lost.saturating_add(loss.requests));
         self.late += batch.late_completions.len() as u64;
+        self.tallied = batch
+            .tallies
+            .iter()
+            .fold(self.tallied, |sum, tally| sum.saturating_add(tally.requests));
         self.encoder.write(batch)
     }
 
@@ -108,6 +113,12 @@ impl<W: Write + Send + 'static> TraceWriter<W> {
             notes.push(format!(
                 "only a .iot can say that the capture lost requests, and this one lost {}",
                 self.lost
+            ));
+        }
+        if self.format != OutputFormat::Iot && self.tallied > 0 {
+            notes.push(format!(
+                "requests that were only counted, which only a .iot can hold: {}",
+                self.tallied
             ));
         }
         if matches!(self.format, OutputFormat::Csv | OutputFormat::Parquet) && self.late > 0 {

@@ -38,14 +38,26 @@ impl Codes {
         }
     }
 
+    /// The bits that [`Self::decode`] looks at.
+    pub(super) fn known_bits(&self) -> u32 {
+        self.flags.iter().fold(self.op_mask, |bits, (bit, _)| bits | bit)
+    }
+
     #[inline]
-    pub(super) fn decode(&self, opf: u32) -> (BlockOp, Flags) {
+    pub(super) fn decode(&self, opf: u32, is_empty: bool) -> (BlockOp, Flags) {
         let op = self.ops.get((opf & self.op_mask) as usize).copied().unwrap_or(BlockOp::Other);
-        let flags = self
-            .flags
-            .iter()
-            .map(|(bit, flag)| if opf & bit == 0 { Flags::empty() } else { *flag });
-        (op, flags.collect())
+        let flag = |(bit, flag): &(u32, Flags)| if opf & bit == 0 { Flags::empty() } else { *flag };
+        let flags: Flags = self.flags.iter().map(flag).collect();
+        let of_flush = flags - Flags::PREFLUSH - Flags::FUA;
+        match op {
+            BlockOp::Flush if flags.contains(Flags::FUA) => (op, of_flush | Flags::IMPLIED),
+            BlockOp::Flush => (op, of_flush),
+            // A bio spells a flush as an empty write.
+            BlockOp::Write if is_empty && flags.contains(Flags::PREFLUSH) => {
+                (BlockOp::Flush, of_flush)
+            }
+            _ => (op, flags),
+        }
     }
 }
 

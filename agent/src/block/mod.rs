@@ -4,6 +4,7 @@ mod codes;
 mod device;
 mod origins;
 mod reorder;
+mod tallies;
 
 use std::num::NonZero;
 
@@ -14,13 +15,14 @@ use iomold_ebpf::{
 };
 use iomold_trace::{Batch, BlockOp, BlockRequest, Cause, Flags, ProcessName, StreamId, Submitter};
 
-pub(crate) use self::device::{
-    DeviceNumber, Mounts, describe_file_system, hidden_disk_name, present_devices,
-};
 use self::{
     codes::Codes,
     origins::{Origin, Origins},
     reorder::{Identity, Reorder},
+};
+pub(crate) use self::{
+    device::{DeviceNumber, Mounts, describe_file_system, hidden_disk_name, present_devices},
+    tallies::Tallies,
 };
 use crate::{
     content::Hashes,
@@ -106,6 +108,11 @@ impl BlockSource {
         self.reorder.is_idle()
     }
 
+    /// Forgets what the requests to come would be measured against, since some go unseen.
+    pub(crate) fn skip(&mut self) {
+        self.reorder.skip();
+    }
+
     /// Fills `batch` with everything that is left.
     pub(crate) fn finish(&mut self, end_ns: u64, batch: &mut Batch) {
         self.reorder.stop_waiting();
@@ -136,12 +143,8 @@ impl BlockSource {
         }
 
         let Some(submitter) = submitter else { return };
-        let (mut op, mut flags) = self.codes.decode(bio.opf);
-        let mut offset = bio.sector.wrapping_mul(SECTOR);
-        // At this level a flush is still spelled as an empty write.
-        if op == BlockOp::Write && bio.bytes == 0 && flags.contains(Flags::PREFLUSH) {
-            (op, flags, offset) = (BlockOp::Flush, flags - Flags::PREFLUSH - Flags::FUA, 0);
-        }
+        let (op, flags) = self.codes.decode(bio.opf, bio.bytes == 0);
+        let offset = if op == BlockOp::Flush { 0 } else { bio.sector.wrapping_mul(SECTOR) };
         let stream = streams.of_medium(DeviceNumber(bio.device), bio.medium);
         let mut request = BlockRequest::new(stream, time_ns, op, offset, bio.bytes);
         (request.flags, request.submitter) = (flags, submitter);
@@ -151,7 +154,7 @@ impl BlockSource {
 
     #[inline]
     fn issue(&mut self, issued: &Issued, time_ns: u64, streams: &mut Streams) {
-        let (op, flags) = self.codes.decode(issued.opf);
+        let (op, flags) = self.codes.decode(issued.opf, false);
         let offset = issued.sector.wrapping_mul(SECTOR);
         let mut request = BlockRequest::new(StreamId::default(), time_ns, op, offset, issued.bytes);
         request.flags = flags;
@@ -159,10 +162,9 @@ impl BlockSource {
         let origin = if op == BlockOp::Flush {
             let origin =
                 self.origins.get(issued.bio).filter(|origin| origin.device == issued.device);
-            let is_implied =
-                flags.contains(Flags::FUA) || origin.is_some_and(|origin| origin.bytes > 0);
-            request.flags = flags - Flags::PREFLUSH - Flags::FUA;
-            request.flags.set(Flags::IMPLIED, is_implied);
+            if origin.is_some_and(|origin| origin.bytes > 0) {
+                request.flags |= Flags::IMPLIED;
+            }
             request.offset = 0;
             origin
         } else {

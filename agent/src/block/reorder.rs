@@ -200,6 +200,11 @@ impl Reorder {
         self.expire(u64::MAX);
     }
 
+    pub(super) fn skip(&mut self) {
+        self.stop_waiting();
+        self.waits = Waits::default();
+    }
+
     pub(super) fn is_idle(&self) -> bool {
         self.in_flight.is_empty()
     }

@@ -51,7 +51,12 @@ impl Stream {
         let caveats = [
             self.losses().map(|losses| format!("Lost: {losses}. The figures are of what remains.")),
             self.sampling().map(|sampling| {
-                format!("Sampled: {sampling}. Counts, bytes and latencies take in all.")
+                let whole = if self.tallied() > 0 {
+                    "Counts and bytes"
+                } else {
+                    "Counts, bytes and latencies"
+                };
+                format!("Sampled: {sampling}. {whole} take in all.")
             }),
             is_estimated.then(|| "The working set and the miss ratios are estimates.".to_owned()),
             self.setting

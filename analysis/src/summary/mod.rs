@@ -8,6 +8,7 @@ mod files;
 mod text;
 
 use std::collections::BTreeMap;
+use std::num::NonZero;
 
 use iomold_model::{
     BlockWorkload, Dimension, Distribution, Load, Model, OpTotals, Sizes, StreamModel,
@@ -43,6 +44,8 @@ struct Stream {
     lost_details: u64,
     sampled_out: u64,
     sampled_out_under_load: u64,
+    #[serde(skip_serializing_if = "Option::is_none")]
+    sampled_out_in_kernel: Option<NonZero<u64>>,
     #[serde(serialize_with = "in_order")]
     ops: Vec<(&'static str, Op)>,
     flags: BTreeMap<&'static str, u64>,
@@ -172,6 +175,7 @@ fn stream(stream: &StreamModel, duration_ns: u64) -> Stream {
         lost_details: stream.omissions.lost_details,
         sampled_out: stream.omissions.sampled_out,
         sampled_out_under_load: stream.omissions.sampled_out_under_load,
+        sampled_out_in_kernel: NonZero::new(stream.omissions.sampled_out_in_kernel),
         setting: stream.setting.clone(),
         ..of_layer
     }

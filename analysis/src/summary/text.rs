@@ -229,7 +229,14 @@ impl Stream {
         list([
             part(self.sampled_out).map(|part| format!("{part} of requests are outside the matrix")),
             part(self.sampled_out_under_load).map(|part| format!("{part} to keep up")),
+            part(self.tallied()).map(|part| {
+                format!("{part} only counted, so latencies, errors, reuse and the working set are of the rest")
+            }),
         ])
+    }
+
+    pub(super) fn tallied(&self) -> u64 {
+        self.sampled_out_in_kernel.map_or(0, u64::from)
     }
 
     pub(super) fn losses(&self) -> Option<String> {
@@ -239,7 +246,11 @@ impl Stream {
             _ => Some(op.latency_ns.as_ref()?.count),
         });
         let timed = total(timed);
-        let untimed = if timed > 0 { self.requests().saturating_sub(timed) } else { 0 };
+        let untimed = if timed > 0 {
+            self.requests().saturating_sub(timed).saturating_sub(self.tallied())
+        } else {
+            0
+        };
         let lost_share = percent(share(self.lost, self.lost.saturating_add(self.requests())));
         let losses = [
             (self.lost > 0)

@@ -81,6 +81,11 @@ impl Windows {
         let mut losses: Vec<_> = losses.map(|loss| (loss.time_ns.min(last_ns), loss)).collect();
         losses.sort_by_key(|(time_ns, _)| *time_ns);
 
+        let mut tallies: Vec<_> =
+            batch.tallies.iter().map(|tally| (tally.time_ns.min(last_ns), tally)).collect();
+        tallies.sort_by_key(|(time_ns, _)| *time_ns);
+
+        let mut tallies = &tallies[..];
         let (mut requests, mut events, mut losses) =
             (&batch.requests[..], &batch.file_events[..], &losses[..]);
         let before = self.rows.len();
@@ -98,7 +103,11 @@ impl Windows {
                 let lost = &mut self.open(loss.stream).counts.lost;
                 *lost = lost.saturating_add(loss.requests);
             }
+            for (_, tally) in take_before(&mut tallies, end_ns, |(time_ns, _)| *time_ns) {
+                self.open(tally.stream).count(tally.op, tally.flags, tally.requests, tally.bytes);
+            }
             let coming = [
+                tallies.first().map(|(time_ns, _)| *time_ns),
                 requests.first().map(|request| request.issued_ns),
                 events.first().map(|event| event.issued_ns),
                 losses.first().map(|(time_ns, _)| *time_ns),
@@ -164,14 +173,20 @@ impl Open {
     }
 
     #[inline]
+    fn count(&mut self, op: BlockOp, flags: Flags, requests: u64, bytes: u64) {
+        let is_sync = flags.intersects(Flags::SYNC | Flags::FUA);
+        self.counts.requests += requests;
+        self.counts.flushes += requests * u64::from(op == BlockOp::Flush);
+        self.counts.sync_writes += requests * u64::from(op == BlockOp::Write && is_sync);
+        self.direction(op).into_iter().for_each(|direction| direction.count(requests, bytes));
+    }
+
+    #[inline]
     fn add_request(&mut self, request: &BlockRequest) {
-        let is_sync = request.flags.intersects(Flags::SYNC | Flags::FUA);
-        self.counts.requests += 1;
+        self.count(request.op, request.flags, 1, request.size.into());
         self.counts.errors += u64::from(request.error.is_some());
-        self.counts.flushes += u64::from(request.op == BlockOp::Flush);
-        self.counts.sync_writes += u64::from(request.op == BlockOp::Write && is_sync);
-        if let Some(direction) = self.direction(request.op) {
-            direction.add(request.size.into(), request.latency_ns);
+        if let Some((direction, latency_ns)) = self.direction(request.op).zip(request.latency_ns) {
+            direction.time(latency_ns);
         }
     }
 
@@ -183,17 +198,17 @@ impl Open {
         self.counts.sync_writes += u64::from(event.op == FileOp::Write && is_sync);
         if event.op.moves_data() {
             let direction = if event.op.is_read() { &mut self.reads } else { &mut self.writes };
-            direction.add(event.transferred.unwrap_or(0), event.latency_ns);
+            direction.count(1, event.transferred.unwrap_or(0));
+            event.latency_ns.into_iter().for_each(|latency_ns| direction.time(latency_ns));
         }
     }
 }
 
 impl Direction {
     #[inline]
-    fn add(&mut self, bytes: u64, latency_ns: Option<u64>) {
-        self.totals.count += 1;
+    fn count(&mut self, requests: u64, bytes: u64) {
+        self.totals.count += requests;
         self.totals.bytes = self.totals.bytes.saturating_add(bytes);
-        latency_ns.into_iter().for_each(|latency_ns| self.time(latency_ns));
     }
 
     #[inline]

@@ -36,8 +36,13 @@ pub fn store_with_barrier(word: &AtomicU64, value: u64) {
 }
 
 #[inline(always)]
+pub fn add(word: &AtomicU64, amount: u64) {
+    on_word!(word, "lock *(u64 *)({word} + 0) += {amount}", amount = in(reg) amount);
+}
+
+#[inline(always)]
 pub fn increment(word: &AtomicU64) {
-    on_word!(word, "lock *(u64 *)({word} + 0) += {one}", one = in(reg) 1_u64);
+    add(word, 1);
 }
 
 /// Stores `new` if the word holds `value`. Returns what it held.

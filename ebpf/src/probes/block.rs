@@ -10,10 +10,14 @@ use aya_ebpf::{
     programs::BtfTracePointContext,
 };
 use aya_log_ebpf::{debug, warn};
-use iomold_ebpf::block::{self, Completed, Issued, Queued, Split, doing};
+use iomold_ebpf::{
+    block::{self, Completed, Issued, Queued, Split, doing},
+    ring::Gate,
+};
 
 use crate::{
     filter::{self, Target},
+    gate,
     kernel::{AnyBio, Bio, Cgroup, LAYOUT, Queue, Request, Task},
     ring::{Worth, emit},
     setting,
@@ -42,6 +46,11 @@ fn block_bio_queue(context: BtfTracePointContext) -> i32 {
     }
 
     let bio_based = disk.queue().is_bio_based();
+    let is_left_out =
+        if bio_based { gate::tally(device, bio.opf(), bio.bytes()) } else { !gate::is(Gate::Open) };
+    if is_left_out {
+        return 0;
+    }
     let worth = if bio_based { Worth::Request } else { Worth::Detail };
     let record = Queued {
         bio: bio.address(),
@@ -71,7 +80,7 @@ fn block_split(context: BtfTracePointContext) -> i32 {
     }
     let Some(target) = filter::target(disk, bio) else { return 0 };
     let parent = bio.private();
-    if follow(&context, bio, filter::is_followed(parent)) {
+    if follow(&context, bio, filter::is_followed(parent)) && gate::is(Gate::Open) {
         emit(Split { bio: bio.address(), parent }, target.device, Worth::Detail);
     }
     0
@@ -102,6 +111,9 @@ fn block_rq_complete(context: BtfTracePointContext) -> i32 {
         }
         return 0;
     }
+    if gate::is(Gate::Closed) {
+        return 0;
+    }
     let record = Completed {
         address: request.address(),
         token: token(request),
@@ -116,7 +128,7 @@ fn block_rq_complete(context: BtfTracePointContext) -> i32 {
 #[btf_tracepoint]
 fn block_bio_complete(context: BtfTracePointContext) -> i32 {
     let (queue, bio) = (Queue::at(context.arg(0)), Bio::at(context.arg(1)));
-    if !queue.is_bio_based() {
+    if !queue.is_bio_based() || gate::is(Gate::Closed) {
         return 0;
     }
     let disk = queue.disk();
@@ -173,13 +185,17 @@ impl Subject {
     fn report_issue(&self, request: Request, refusal: i16) {
         // The kernel strips these from the request when it turns them into separate flushes.
         let durability = 1 << setting!(LAYOUT.fua_bit) | 1 << setting!(LAYOUT.preflush_bit);
+        let opf = request.opf() | (self.bio_flags & durability);
+        if gate::tally(self.target.device, opf, request.bytes()) {
+            return;
+        }
         let record = Issued {
             request: request.address(),
             bio: self.bio,
             sector: request.sector().wrapping_sub(self.target.start_sector),
             token: token(request),
             bytes: request.bytes(),
-            opf: request.opf() | (self.bio_flags & durability),
+            opf,
             device: self.target.device,
             medium: request.queue().disk().sequence() as u16,
             refusal,

@@ -9,11 +9,12 @@ use aya_ebpf::{
 use iomold_ebpf::{
     content::{BLOCK, CALIBRATION_ORDER, Calibration},
     layout::ContentLayout,
+    ring::Gate,
 };
 
 use crate::{
     block::Subject,
-    filter,
+    filter, gate,
     hash::{Cursor, Gatherer, MAX_STEPS, User},
     kernel::{AnyBio, LAYOUT, Request, probe, repeat},
     setting,
@@ -29,7 +30,8 @@ static CALIBRATION: Array<Calibration> = Array::with_max_entries(1, 0);
 #[btf_tracepoint]
 fn content_at_issue(context: BtfTracePointContext) -> i32 {
     let request = Request::at(context.arg(0));
-    if request.op() == setting!(LAYOUT.op_write) && request.deadline() == 0 {
+    if request.op() == setting!(LAYOUT.op_write) && request.deadline() == 0 && gate::is(Gate::Open)
+    {
         hash(request, User::Issue);
     }
     0
@@ -39,7 +41,7 @@ fn content_at_issue(context: BtfTracePointContext) -> i32 {
 fn content_at_completion(context: BtfTracePointContext) -> i32 {
     let request = Request::at(context.arg(0));
     let is_whole = context.arg::<i32>(1) == 0 && context.arg::<u32>(2) == request.bytes();
-    if request.op() == setting!(LAYOUT.op_read) && is_whole {
+    if request.op() == setting!(LAYOUT.op_read) && is_whole && !gate::is(Gate::Closed) {
         hash(request, User::Completion);
     }
     0

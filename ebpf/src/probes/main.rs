@@ -16,6 +16,7 @@ mod content;
 mod fault;
 mod files;
 mod filter;
+mod gate;
 mod hash;
 mod kernel;
 mod nfs;

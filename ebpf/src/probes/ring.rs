@@ -22,7 +22,7 @@ static CURSORS: Array<Cursors> = Array::with_max_entries(1, BPF_F_MMAPABLE);
 #[map]
 static SLOTS: Array<Slot> = Array::with_max_entries(1, BPF_F_MMAPABLE);
 
-/// Carries no data: it wakes the agent each time a ring has advanced by a quarter.
+/// Carries no data: it wakes the agent each time a ring has advanced by an eighth.
 #[map]
 static DOORBELL: RingBuf = RingBuf::with_byte_size(4096, 0);
 
@@ -110,7 +110,7 @@ fn emit_as<R>(kind: u8, record: R, device: u32, worth: Worth) -> bool {
     } else {
         atomic::store_with_barrier(stamp, Slot::stamp_for(position, kind));
     }
-    if index & (slots / 4 - 1) == 0 {
+    if index & (slots / 8 - 1) == 0 {
         // A full doorbell has already woken the agent.
         let _ = DOORBELL.output::<u32>(cpu, BPF_RB_FORCE_WAKEUP.into());
     }
@@ -121,10 +121,15 @@ fn emit_as<R>(kind: u8, record: R, device: u32, worth: Worth) -> bool {
 #[inline(always)]
 pub fn count_loss(device: u32) {
     count_drop(device, Worth::Request);
-    // SAFETY: the helper has no preconditions.
-    if let Some(cursors) = CURSORS.get(unsafe { bpf_get_smp_processor_id() }) {
+    if let Some(cursors) = own_cursors() {
         atomic::increment(&cursors.dropped);
     }
+}
+
+#[inline(always)]
+pub fn own_cursors() -> Option<&'static Cursors> {
+    // SAFETY: the helper has no preconditions.
+    CURSORS.get(unsafe { bpf_get_smp_processor_id() })
 }
 
 /// Takes the next position and its time. Reading the clock inside the exchange keeps a ring in

@@ -1,6 +1,8 @@
 //! Builds the model of one block device.
 
-use iomold_trace::{BlockOp, BlockRequest, Cause, Flags, LateCompletion, Loss};
+use std::collections::VecDeque;
+
+use iomold_trace::{BlockOp, BlockRequest, Cause, Flags, LateCompletion, Loss, Tally};
 
 use super::{
     Budget, Seen,
@@ -12,11 +14,13 @@ use super::{
 };
 use crate::{
     BlockWorkload, Cell, Load, Omissions, OpTotals, Options, PAGE, Sampling, SamplingMode,
-    distribution::Recorder, features::Rows,
+    apportion::Apportion, distribution::Recorder, features::Rows, recent::Neighbour,
 };
 
 /// Features are measured a column at a time, for this many requests.
 const ROWS: usize = 128;
+/// Tallies that may wait for the requests before them.
+const MAX_EXPECTED: usize = 4096;
 const UNDER_LOAD: Sampling = Sampling { discard: 0.9, mode: SamplingMode::Progressive };
 
 #[derive(Debug)]
@@ -31,6 +35,7 @@ pub(super) struct BlockBuilder {
     /// By their numbers.
     causes: [u64; Cause::CODES],
     omissions: Omissions,
+    expected: VecDeque<Tally>,
 }
 
 /// What all streams' builders share.
@@ -49,6 +54,16 @@ impl Context {
         let chosen = self.options.sampling.filter(|sampling| sampling.discard > 0.0);
         if self.is_under_load { Some(UNDER_LOAD) } else { chosen }
     }
+
+    /// Finds the cell of each request that was seen.
+    fn measure(&mut self, requests: &[BlockRequest]) {
+        let Self { options, seen, cells, .. } = self;
+        cells.clear();
+        cells.resize(seen.len(), Cell::default());
+        for axis in options.axes() {
+            axis.dimension.fill(&axis.buckets, Rows { requests, seen, cells });
+        }
+    }
 }
 
 impl BlockBuilder {
@@ -63,6 +78,7 @@ impl BlockBuilder {
             content: None,
             causes: [0; _],
             omissions: Omissions::default(),
+            expected: VecDeque::new(),
         }
     }
 
@@ -76,13 +92,51 @@ impl BlockBuilder {
         let start_ns = context.start_ns;
         let time_ns = |request: &BlockRequest| request.issued_ns.saturating_sub(start_ns);
         while let [first, others @ ..] = requests {
-            let end_ns = self.timeline.open_at(time_ns(first));
+            while let Some(tally) =
+                self.expected.pop_front_if(|tally| tally.time_ns <= first.issued_ns)
+            {
+                self.tally(&tally, u64::MAX, context);
+            }
+            let next_tally_ns = self.expected.front().map_or(u64::MAX, |tally| tally.time_ns);
+            let end_ns =
+                self.timeline.open_at(time_ns(first)).min(next_tally_ns.saturating_sub(start_ns));
             let others = &others[..others.len().min(ROWS - 1)];
             let rows = 1 + others.partition_point(|request| time_ns(request) < end_ns);
             self.see(requests, rows, context);
             self.place(requests, context);
             requests = &requests[rows..];
         }
+    }
+
+    /// Keeps a tally until the requests before it have been added, which is by `until_ns` at best.
+    pub(super) fn expect(&mut self, tally: Tally, until_ns: u64, context: &mut Context) {
+        if self.expected.len() == MAX_EXPECTED
+            && let Some(oldest) = self.expected.pop_front()
+        {
+            self.tally(&oldest, until_ns, context);
+        }
+        self.expected.push_back(tally);
+    }
+
+    #[cold]
+    fn tally(&mut self, tally: &Tally, end_ns: u64, context: &mut Context) {
+        let Tally { stream, op, flags, requests: count, bytes, .. } = *tally;
+        let Some(size) = bytes.checked_div(count) else { return };
+        let time_ns = tally.time_ns.min(end_ns.saturating_sub(1));
+        let size = u32::try_from(size).unwrap_or(u32::MAX);
+        let mut likeness = BlockRequest::new(stream, time_ns, op, 0, size);
+        likeness.flags = flags;
+        let neighbour = Neighbour::default();
+        context.seen =
+            vec![Seen { index: 0, weight: 1, neighbour, reuse_bytes: None, gap_ns: None }];
+        context.measure(&[likeness]);
+
+        self.timeline.open_at(time_ns.saturating_sub(context.start_ns));
+        self.timeline.tally(context.cells[0], Load { count, bytes });
+        self.op(op).count(flags, Load { count, bytes });
+        self.history.skip();
+        self.omissions +=
+            Omissions { sampled_out: count, sampled_out_in_kernel: count, ..Omissions::default() };
     }
 
     /// Counts the first `rows` of `requests`, and lists those that go into the matrix.
@@ -114,12 +168,8 @@ impl BlockBuilder {
     }
 
     fn place(&mut self, requests: &[BlockRequest], context: &mut Context) {
-        let Context { options, seen, cells, .. } = context;
-        cells.clear();
-        cells.resize(seen.len(), Cell::default());
-        for axis in options.axes() {
-            axis.dimension.fill(&axis.buckets, Rows { requests, seen, cells });
-        }
+        context.measure(requests);
+        let Context { seen, cells, .. } = context;
         cells.iter().zip(seen).for_each(|(cell, seen)| self.timeline.add(*cell, seen.weight));
     }
 
@@ -144,7 +194,15 @@ impl BlockBuilder {
         }
     }
 
-    pub(super) fn seal(&mut self, options: &Options) -> (BlockWorkload, Omissions) {
+    pub(super) fn seal(
+        &mut self,
+        end_ns: u64,
+        context: &mut Context,
+    ) -> (BlockWorkload, Omissions) {
+        while let Some(tally) = self.expected.pop_front() {
+            self.tally(&tally, end_ns, context);
+        }
+        let options = &context.options;
         let fresh = TimelineBuilder::new(options, self.budget);
         let (timeline, phases) = std::mem::replace(&mut self.timeline, fresh).finish(options);
         // Every model must get to see each kind of request at least once.
@@ -152,7 +210,7 @@ impl BlockBuilder {
         let ops = BlockOp::ALL.into_iter().zip(std::mem::take(&mut self.ops));
         let counts = std::mem::replace(&mut self.causes, [0; _]);
         let causes = Cause::all().map(|cause| (cause, counts[usize::from(cause.code())]));
-        let workload = BlockWorkload {
+        let mut workload = BlockWorkload {
             ops: ops.filter_map(|(op, recorder)| Some((op, recorder?.finish()))).collect(),
             timeline,
             axes: options.axes().to_vec(),
@@ -162,12 +220,27 @@ impl BlockBuilder {
             content: self.content.take().and_then(|content| content.finish()),
             causes: causes.filter(|(_, count)| *count > 0).collect(),
         };
+        if self.omissions.sampled_out_in_kernel > 0 {
+            extrapolate(&mut workload, self.omissions.sampled_out_in_kernel);
+        }
         (workload, std::mem::take(&mut self.omissions))
     }
 
     fn op(&mut self, op: BlockOp) -> &mut OpRecorder {
         self.ops[op as usize].get_or_insert_with(|| Box::new(OpRecorder::new()))
     }
+}
+
+/// Shares the tallied requests out among the processes and causes of those that were seen.
+fn extrapolate(workload: &mut BlockWorkload, tallied: u64) {
+    let all = workload.total().count;
+    let scale = |part: u64| Apportion::starting_at(all, all.saturating_sub(tallied), 0).part(part);
+    for process in &mut workload.processes {
+        process.load = Load { count: scale(process.load.count), bytes: scale(process.load.bytes) };
+    }
+    workload.causes.iter_mut().for_each(|(_, count)| *count = scale(*count));
+    workload.locality.iter_mut().for_each(|locality| locality.is_exact = false);
+    workload.content.iter_mut().for_each(|content| content.is_exact = false);
 }
 
 /// Strata keep sampling from moving requests between operations, patterns, or ranges of reuse or size.
@@ -203,9 +276,14 @@ impl OpRecorder {
     }
 
     #[inline]
+    fn count(&mut self, flags: Flags, load: Load) {
+        self.load += load;
+        self.by_flags[usize::from((flags & Flags::all()).bits())] += load.count;
+    }
+
+    #[inline]
     fn add(&mut self, request: &BlockRequest) {
-        self.load += Load { count: 1, bytes: request.size.into() };
-        self.by_flags[usize::from((request.flags & Flags::all()).bits())] += 1;
+        self.count(request.flags, Load { count: 1, bytes: request.size.into() });
         self.errors += u64::from(request.error.is_some());
         if let Some(latency_ns) = request.latency_ns {
             self.latency_ns.record(latency_ns, 1);

@@ -30,6 +30,11 @@ impl History {
         Self { recent: RecentEnds::new(), reuse: Reuse::new(page_budget), previous_ns: None }
     }
 
+    /// Requests have gone by unseen, so the time since the last one seen is no gap.
+    pub(super) fn skip(&mut self) {
+        self.previous_ns = None;
+    }
+
     #[inline]
     pub(super) fn see(&mut self, request: &BlockRequest, index: usize) -> Seen {
         let (mut neighbour, mut reuse_bytes) = (Neighbour::default(), None);

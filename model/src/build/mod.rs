@@ -12,6 +12,7 @@ mod page_table;
 mod processes;
 mod reuse;
 mod sampler;
+mod stand_ins;
 mod timeline;
 
 use iomold_trace::{Batch, Layer, Setting, StreamId, Timebase};
@@ -98,6 +99,10 @@ impl Builder {
         }
         self.context.is_under_load = batch.until_ns < self.under_load_until_ns;
         let start_ns = self.context.start_ns;
+        for tally in &batch.tallies {
+            let (builder, context) = self.builder(tally.stream);
+            builder.expect(*tally, batch.until_ns, context);
+        }
         for run in batch.requests.chunk_by(|a, b| a.stream == b.stream) {
             let (builder, context) = self.builder(run[0].stream);
             builder.add(run, context);
@@ -135,7 +140,8 @@ impl Builder {
             if !std::mem::take(&mut state.is_present) {
                 self.active -= usize::from(state.builder.take().is_some());
             }
-            let block = state.builder.as_mut().map(|builder| builder.seal(&self.context.options));
+            let block =
+                state.builder.as_mut().map(|builder| builder.seal(end_ns, &mut self.context));
             let block =
                 block.map(|(workload, omissions)| (Workload::Block(workload.into()), omissions));
             let files = state.files.take().map(|builder| builder.finish(&self.context.options));

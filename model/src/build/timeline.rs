@@ -3,9 +3,10 @@
 use foldhash::HashMap;
 use iomold_trace::BlockRequest;
 
-use super::Budget;
+use super::{Budget, stand_ins::StandIns};
 use crate::{
     Cell, Load, Matrix, Options, Span, Timeline, Window,
+    apportion::Apportion,
     phases::Phases,
     timeline::{CYCLE_UNIT_NS, MAX_CYCLES_NS},
 };
@@ -20,6 +21,7 @@ pub(super) struct TimelineBuilder {
     phases: Phases,
     open: OpenWindow,
     pool: Pool,
+    stand_ins: StandIns,
 }
 
 #[derive(Debug, Default)]
@@ -27,6 +29,8 @@ struct OpenWindow {
     start_ns: u64,
     end_ns: u64,
     loads: Span,
+    /// How many of its requests were only counted.
+    tallied: u64,
     /// Counted many at a time, so that their cache misses overlap. A thin window's never are.
     uncounted: Vec<(Cell, u64)>,
     recent: HashMap<Cell, u64>,
@@ -39,6 +43,7 @@ struct Pool {
     /// Each one's start and requests.
     windows: Vec<(u64, u64)>,
     loads: Span,
+    tallied: u64,
     cells: Vec<(Cell, u64)>,
 }
 
@@ -51,6 +56,7 @@ impl TimelineBuilder {
             phases: Phases::new(options.similarity),
             open: OpenWindow::default(),
             pool: Pool::default(),
+            stand_ins: StandIns::default(),
         }
     }
 
@@ -89,6 +95,13 @@ impl TimelineBuilder {
         }
     }
 
+    /// Counts requests of which only `likeness` is known.
+    pub(super) fn tally(&mut self, likeness: Cell, load: Load) {
+        self.open.loads.loads[likeness.op() as usize] += load;
+        self.open.tallied = self.open.tallied.saturating_add(load.count);
+        self.stand_ins.offer(likeness);
+    }
+
     pub(super) fn lose(&mut self, time_ns: u64, requests: u64) {
         self.timeline.lose(Window { index: time_ns / self.timeline.window_ns, requests });
         self.timeline.limit_to(self.budget.windows);
@@ -123,6 +136,7 @@ impl TimelineBuilder {
         if loads.requests() > 0 {
             self.pool.windows.push((self.open.start_ns, loads.requests()));
             self.pool.loads.add(&loads);
+            self.pool.tallied += std::mem::take(&mut self.open.tallied);
             self.pool.cells.append(&mut self.open.uncounted);
         }
         if self.pool.loads.requests() >= MIN_SPAN {
@@ -137,6 +151,12 @@ impl TimelineBuilder {
         }
         matrix.extend(self.pool.cells.drain(..));
         let mut span = std::mem::take(&mut self.pool.loads);
+        if let tallied @ 1.. = std::mem::take(&mut self.pool.tallied) {
+            matrix = self.stand_ins.fill(&matrix, &span);
+            let mut scale =
+                Apportion::new(span.requests(), span.requests().saturating_sub(tallied));
+            span.cycles_ns = scale.part(span.cycles_ns).min(MAX_CYCLES_NS);
+        }
         span.cycles_ns = (span.cycles_ns + CYCLE_UNIT_NS / 2) / CYCLE_UNIT_NS * CYCLE_UNIT_NS;
         span.phase = self.phases.assign(matrix, self.budget.cells_per_phase);
         let window_ns = self.timeline.window_ns;

@@ -55,8 +55,13 @@ pub(super) fn check_rows(model: &proto::Model) -> Result<(), FileError> {
 }
 
 fn stream(stream: proto::Stream) -> Result<StreamModel, FileError> {
-    let proto::Stream { lost, lost_details, sampled_out, sampled_out_under_load, .. } = stream;
-    let omissions = Omissions { lost, lost_details, sampled_out, sampled_out_under_load };
+    let omissions = Omissions {
+        lost: stream.lost,
+        lost_details: stream.lost_details,
+        sampled_out: stream.sampled_out,
+        sampled_out_under_load: stream.sampled_out_under_load,
+        sampled_out_in_kernel: stream.sampled_out_in_kernel,
+    };
     let proto::Stream { name, setting, layer, .. } = stream;
     let workload = match layer {
         Some(proto::stream::Layer::Block(workload)) => {

@@ -29,6 +29,7 @@ fn stream(stream: &StreamModel) -> proto::Stream {
         lost_details: stream.omissions.lost_details,
         sampled_out: stream.omissions.sampled_out,
         sampled_out_under_load: stream.omissions.sampled_out_under_load,
+        sampled_out_in_kernel: stream.omissions.sampled_out_in_kernel,
         layer: Some(match &stream.workload {
             Workload::Block(workload) => proto::stream::Layer::Block(block(workload)),
             Workload::Files(workload) => proto::stream::Layer::Files(files::encode(workload)),

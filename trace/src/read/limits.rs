@@ -1,7 +1,7 @@
 //! What an event from outside must keep to, whether it comes in a file or over the network.
 
 use super::quoted;
-use crate::{BlockRequest, FileDetails, FileEvent, MAX_HASHES};
+use crate::{BlockRequest, FileDetails, FileEvent, MAX_HASHES, Tally};
 
 const MAX_NAME_BYTES: usize = 256;
 const MAX_PATH_BYTES: usize = 65_536;
@@ -33,6 +33,14 @@ pub(crate) fn check_file_event(event: &FileEvent, details: FileDetails<'_>) -> R
         return Err(format!("a path is over {MAX_PATH_BYTES} bytes"));
     }
     check_hashes(details.hashes)
+}
+
+pub(crate) fn check_tally(tally: &Tally) -> Result<(), String> {
+    let requests = u32::try_from(tally.requests).map_or(0, u64::from);
+    if requests == 0 || tally.time_ns > MAX_VALUE || tally.bytes > MAX_VALUE {
+        return Err("a tally's requests, bytes or time are out of range".to_owned());
+    }
+    Ok(())
 }
 
 #[inline]

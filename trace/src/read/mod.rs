@@ -67,6 +67,7 @@ pub struct Trace {
     range_ns: Range<u64>,
     latest_ns: u64,
     requests: u64,
+    tallied: u64,
     is_finished: bool,
     wanted: Vec<String>,
     stream_ids: HashMap<String, (StreamId, Layer)>,
@@ -96,6 +97,7 @@ impl Trace {
             latest_ns: range_ns.start,
             range_ns,
             requests: 0,
+            tallied: 0,
             is_finished: false,
             wanted: options.streams.clone(),
             stream_ids: HashMap::default(),
@@ -123,6 +125,13 @@ impl Trace {
         if !has_more {
             self.take_extras(batch)?;
             self.finish()?;
+            if self.tallied > 0 {
+                self.warnings.push(format!(
+                    "the trace is a sample: {} more requests were only counted, to keep to --max-cpu; \
+                     a model and a .iot take them in, and nothing else does",
+                    self.tallied
+                ));
+            }
         }
         batch.until_ns = self.latest_ns;
         Ok(true)
@@ -201,6 +210,14 @@ impl Trace {
                 if self.range_ns.contains(&loss.time_ns) {
                     loss.stream = self.stream_id(index, loss.stream, batch)?;
                     batch.losses.push(loss);
+                }
+            }
+            for mut tally in extras.tallies {
+                tally.time_ns = self.sources[index].shifted(tally.time_ns);
+                if self.range_ns.contains(&tally.time_ns) {
+                    tally.stream = self.stream_id(index, tally.stream, batch)?;
+                    self.tallied = self.tallied.saturating_add(tally.requests);
+                    batch.tallies.push(tally);
                 }
             }
             batch.skipped_probe_runs =

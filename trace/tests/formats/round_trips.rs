@@ -60,6 +60,14 @@ fn source(requests: Vec<(BlockRequest, Vec<u64>)>) -> Contents {
     }
     batch.until_ns += 1000;
     batch.losses.push(Loss { stream: StreamId(2), time_ns: 9, requests: 3, details: 4 });
+    batch.tallies.push(iomold_trace::Tally {
+        stream: StreamId(1),
+        time_ns: 10,
+        op: BlockOp::Write,
+        flags: Flags::SYNC,
+        requests: 7,
+        bytes: 7 << 12,
+    });
     batch.late_completions.push(LateCompletion {
         stream: StreamId(1),
         issued_ns: 8,

@@ -7,7 +7,7 @@ use iomold_proto::v1 as proto;
 
 use super::file_columns::FileColumns;
 use crate::{
-    Batch, BlockRequest, Cause, FileDetails, FileEvent, Loss, MAX_HASHES, Stream, Submitter,
+    Batch, BlockRequest, Cause, FileDetails, FileEvent, Loss, MAX_HASHES, Stream, Submitter, Tally,
 };
 
 const BLOCK_REQUESTS: usize = 1 << 14;
@@ -144,6 +144,16 @@ impl Columns {
                 time_ns,
                 requests,
                 details,
+                tally: None,
+            },
+        ));
+        block.losses.extend(batch.tallies.iter().map(
+            |&Tally { stream, time_ns, op, flags, requests, bytes }| proto::Loss {
+                stream: stream.0.into(),
+                time_ns,
+                requests,
+                details: 0,
+                tally: Some(proto::Tally { op: op as i32, flags: flags.bits().into(), bytes }),
             },
         ));
         block.skipped_probe_runs =

@@ -11,7 +11,8 @@ use super::{
 };
 use crate::{
     Batch, BlockOp, BlockRequest, Cause, FileDetails, FileEvent, Flags, LateCompletion, Layer,
-    Loss, MAX_STREAMS, ProcessName, Setting, StreamId, Submitter, Wait,
+    Loss, MAX_STREAMS, ProcessName, Setting, StreamId, Submitter, Tally, Wait,
+    read::limits::check_tally,
 };
 
 /// Where decoded events go.
@@ -70,13 +71,16 @@ pub(super) fn decode(
             error,
         }));
     }
-    for proto::Loss { stream, time_ns, requests, details } in block.losses {
-        extras.losses.extend(streams.get(stream)?.map(|stream| Loss {
-            stream,
-            time_ns,
-            requests,
-            details,
-        }));
+    for proto::Loss { stream, time_ns, requests, details, tally } in block.losses {
+        let Some(stream) = streams.get(stream)? else { continue };
+        let Some(tally) = tally else {
+            extras.losses.push(Loss { stream, time_ns, requests, details });
+            continue;
+        };
+        let (op, flags, bytes) = (op(tally.op)?, flags(tally.flags)?, tally.bytes);
+        let tally = Tally { stream, time_ns, op, flags, requests, bytes };
+        check_tally(&tally)?;
+        extras.tallies.push(tally);
     }
     extras.skipped_probe_runs = extras.skipped_probe_runs.saturating_add(block.skipped_probe_runs);
     extras.skipped_records = extras.skipped_records.saturating_add(block.skipped_records);
@@ -137,10 +141,7 @@ fn decode_requests(
         let Some(stream) = streams.get(at(&c.streams, row))? else { continue };
 
         let mut request = BlockRequest::new(stream, time_ns, op(at(&c.ops, row))?, offset, size);
-        request.flags = u8::try_from(at(&c.flags, row))
-            .ok()
-            .and_then(Flags::from_bits)
-            .ok_or("a flag is unknown")?;
+        request.flags = flags(at(&c.flags, row))?;
         request.queue_ns = at(&c.queue_ns, row).checked_sub(1);
         request.latency_ns = at(&c.latency_ns, row).checked_sub(1);
         request.error = errno(at(&c.errors, row))?;
@@ -165,6 +166,10 @@ fn decode_requests(
 
 fn op(number: i32) -> Result<BlockOp, &'static str> {
     BlockOp::ALL.into_iter().find(|op| *op as i32 == number).ok_or("an operation is unknown")
+}
+
+fn flags(bits: u32) -> Result<Flags, &'static str> {
+    u8::try_from(bits).ok().and_then(Flags::from_bits).ok_or("a flag is unknown")
 }
 
 pub(super) fn errno(number: u32) -> Result<Option<NonZero<u16>>, &'static str> {

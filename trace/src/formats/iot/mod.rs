@@ -128,7 +128,8 @@ impl IotReader {
         // These wait for the requests around them, so a file of nothing else could fill the memory.
         let waiting = &sink.extras;
         if waiting.streams.len() + block.streams.len() > 8 * MAX_STREAMS
-            || waiting.late_completions.len() + waiting.losses.len() > 1 << 20
+            || waiting.late_completions.len() + waiting.losses.len() + waiting.tallies.len()
+                > 1 << 20
         {
             return Err("there are too many other events between its requests".to_owned());
         }

@@ -57,6 +57,7 @@ impl Packer {
             .chain(batch.requests.iter().map(|request| request.stream))
             .chain(batch.file_events.iter().map(|event| event.stream))
             .chain(batch.late_completions.iter().map(|late| late.stream))
+            .chain(batch.tallies.iter().map(|tally| tally.stream))
             .chain(batch.losses.iter().map(|loss| loss.stream));
         used.for_each(|id| {
             if let Some(Some((stream, is_declared @ false))) = self.streams.get_mut(id.index()) {
@@ -154,6 +155,9 @@ impl Unpacker {
         let layers = &self.known.layers;
         if batch.late_completions.iter().any(|late| layers[late.stream.index()] != Layer::Block) {
             return Err("a stream of files has a late completion".to_owned());
+        }
+        if batch.tallies.iter().any(|tally| layers[tally.stream.index()] != Layer::Block) {
+            return Err("a stream of files has a tally".to_owned());
         }
         batch.until_ns = self.until_ns;
         Ok(batch)
