@@ -3,7 +3,7 @@
 mod support;
 
 use iomold_model::{BlockWorkload, Builder, Dimension, Model, Options, Sampling, SamplingMode};
-use iomold_trace::{Batch, BlockOp, BlockRequest, Tally, Timebase};
+use iomold_trace::{Batch, BlockOp, BlockRequest, Flags, Tally, Timebase};
 use support::*;
 
 fn sampled(

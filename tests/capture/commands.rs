@@ -2,85 +2,14 @@
 
 use std::{
     fs,
-    io::{BufRead, BufReader},
     path::{Path, PathBuf},
-    process::{Child, Command, Stdio},
+    process::{Command, Stdio},
 };
 
-use rustix::process::{Pid, Signal, kill_process};
+use rustix::process::Signal;
 use serde_json::Value;
-use tempfile::TempDir;
 
-use crate::support::*;
-
-const IOMOLD: &str = env!("CARGO_BIN_EXE_iomold");
-
-/// A device, and a folder to work in.
-struct Bench {
-    device: LoopDevice,
-    folder: TempDir,
-}
-
-impl Bench {
-    fn new() -> Self {
-        Self { device: LoopDevice::new(), folder: tempfile::tempdir().unwrap() }
-    }
-
-    fn iomold(&self, arguments: &str) -> Command {
-        let mut command = Command::new(IOMOLD);
-        command.current_dir(self.folder.path()).args(arguments.split_whitespace());
-        command.arg("--device").arg(&self.device.path);
-        command
-    }
-
-    fn read_pages(&self, pages: u32) {
-        output_of(&mut fio(
-            &self.device.path,
-            &format!("--rw=randread --bs=4k --iodepth=1 --number_ios={pages} --readonly"),
-        ));
-    }
-
-    fn model(&self) -> Value {
-        stream_in(&self.folder.path().join("m.iom"))
-    }
-
-    fn stored_models(&self) -> Vec<PathBuf> {
-        let found = run!("find", self.folder.path(), "-name", "*.iom");
-        found.lines().map(Into::into).collect()
-    }
-}
-
-fn stream_in(model: &Path) -> Value {
-    serde_json::from_str::<Value>(&run!(IOMOLD, "show", "--json", model)).unwrap()["streams"][0]
-        .clone()
-}
-
-/// A process that has said it is ready. Its stderr is closed from then on, which must do no harm.
-struct Daemon(Child);
-
-impl Daemon {
-    fn start(command: &mut Command) -> Self {
-        let mut child = command.stdout(Stdio::null()).stderr(Stdio::piped()).spawn().unwrap();
-        let mut lines = BufReader::new(child.stderr.take().unwrap()).lines();
-        assert!(lines.any(|line| line.unwrap().contains("ready")));
-        Self(child)
-    }
-
-    fn signal(&self, signal: Signal) {
-        kill_process(Pid::from_child(&self.0), signal).unwrap();
-    }
-
-    fn stop(mut self, signal: Signal) {
-        self.signal(signal);
-        assert_eq!(self.0.wait().unwrap().code(), Some(0));
-    }
-}
-
-impl Drop for Daemon {
-    fn drop(&mut self) {
-        let _ = (self.0.kill(), self.0.wait());
-    }
-}
+use crate::support::{binary::*, *};
 
 #[track_caller]
 fn assert_fails(command: &mut Command, code: i32, message: &str) {
@@ -388,4 +317,32 @@ fn the_traces_own_writes_are_not_captured() {
         })
         .collect();
     assert_eq!(data_writes, [""; 0]);
+}
+
+#[test]
+fn no_probe_or_map_outlives_kill_9() {
+    require_root!();
+    let bench = Bench::new();
+    isolate_network();
+    let agent = Daemon::start(&mut bench.iomold(
+        "agent --store store --layer block,syscall,nfs --nfs-source packets --path . --content-hash",
+    ));
+    let descriptors = fs::read_dir(format!("/proc/{}/fdinfo", agent.0.id())).unwrap();
+    let facts: String =
+        descriptors.filter_map(|entry| fs::read_to_string(entry.ok()?.path()).ok()).collect();
+    let ids = |key: &str| -> Vec<u32> {
+        facts.lines().filter_map(|line| line.strip_prefix(key)?.trim().parse().ok()).collect()
+    };
+    let (programs, maps) = (ids("prog_id:"), ids("map_id:"));
+    let left = || {
+        let loaded = aya::programs::loaded_programs().flatten();
+        [
+            loaded.filter(|program| programs.contains(&program.id())).count(),
+            aya::maps::loaded_maps().flatten().filter(|map| maps.contains(&map.id())).count(),
+        ]
+    };
+    assert!(left().iter().all(|count| *count > 5), "{:?}", left());
+
+    drop(agent);
+    wait_until(|| left() == [0, 0]);
 }

@@ -5,6 +5,8 @@
 
 #![expect(clippy::unwrap_used, reason = "a test's helpers fail by panicking too")]
 
+mod blktrace;
+mod budget;
 mod commands;
 mod content;
 mod drivers;

@@ -86,6 +86,14 @@ fn a_striped_volume() {
 }
 
 #[test]
+#[ignore = "needs device mapper"]
+fn a_volume_is_counted_exactly_within_a_budget() {
+    let member = LoopDevice::new();
+    let volume = Mapped::new("vg-linear", &format!("0 131072 linear {} 0", member.path.display()));
+    crate::budget::assert_exact_within_a_budget(&volume.1);
+}
+
+#[test]
 #[ignore = "needs dm-crypt"]
 fn an_encrypted_volume() {
     let members = [LoopDevice::new()];

@@ -32,17 +32,8 @@ chmod +x /modprobe
 echo /modprobe > /host/proc/sys/kernel/modprobe
 chroot /host /sbin/modprobe loop
 
-run_tests() {
-    PATH=/usr/sbin:/usr/bin:/sbin:/bin TMPDIR=/dev/shm CI=true \
-        /busybox chroot /host "$(cat /tests)" --include-ignored --test-threads=1 --color=never "$@"
-    echo $? > /status
-}
-run_tests "$(cat /filter)" | tee /log
-# Emulation can stall one CPU while the other runs on, so up to two tests get a second try.
-failed=$(tail -n 8 /log | grep -E '^    [a-z0-9_]+(::[a-z0-9_]+)+$')
-if [ -n "$failed" ] && grep -qE '^test result: FAILED.* [12] failed' /log; then
-    echo "UNSTEADY, so trying again:" $failed
-    run_tests --exact $failed
-fi
-echo "guest tests exited with $(cat /status)"
+set --
+for word in /words/*; do set -- "$@" "$(cat "$word")"; done
+PATH=/usr/sbin:/usr/bin:/sbin:/bin TMPDIR=/dev/shm /busybox chroot /host /usr/bin/env "$@"
+echo "the guest's program exited with $?"
 poweroff -f

@@ -1,10 +1,11 @@
-//! Runs the capture tests in QEMU, on kernels and drivers that the host may lack.
+//! Runs the capture tests, or any program, in QEMU, on kernels and drivers that the host may lack.
 //!
-//! A guest boots a small initramfs, mounts the host's root read-only over 9p, and runs the test
-//! binary from there. It has no network, its one disk holds no data, and it is emulated, so it needs
+//! A guest boots a small initramfs, mounts the host's root read-only over 9p, and runs the
+//! program from there. It has no network, its one disk holds no data, and it is emulated, so it needs
 //! no privilege.
 
 use std::{
+    ffi::OsStr,
     path::{Path, PathBuf},
     process::{Command, Stdio},
     thread,
@@ -19,12 +20,14 @@ use crate::{debian, run};
 const KERNELS: [&str; 2] = ["linux-image-amd64", "linux-image-6.12-amd64"];
 const EMULATOR: &[&str] =
     &["qemu-system-x86", "qemu-system-common", "qemu-system-data", "seabios", "busybox-static"];
-const TOOLS: &[(&str, &str)] = &[("depmod", "kmod"), ("dmsetup", "dmsetup"), ("xz", "xz-utils")];
+const TOOLS: &[(&str, &str)] =
+    &[("depmod", "kmod"), ("dmsetup", "dmsetup"), ("xz", "xz-utils"), ("blktrace", "blktrace")];
+const HOME: &str = "target/guests";
 const BOOT_MODULES: [&str; 3] = ["virtio_pci", "9pnet_virtio", "9p"];
-const PASSED: &str = "guest tests exited with 0";
+const PASSED: &str = "the guest's program exited with 0";
 
 pub(crate) fn run_tests(shell: &Shell, filter: Option<&str>) -> Result<()> {
-    let home = shell.create_dir("target/guests")?;
+    let home = shell.create_dir(HOME)?;
     let is_ready = KERNELS.iter().all(|kernel| home.join(kernel).exists());
     if !is_ready && !debian::offers(shell, KERNELS[1])? {
         let reason = "they need Debian 12's packages for x86-64";
@@ -33,8 +36,28 @@ pub(crate) fn run_tests(shell: &Shell, filter: Option<&str>) -> Result<()> {
         return Ok(());
     }
     debian::provide(shell, run::TEST_TOOLS)?;
-    debian::provide(shell, TOOLS)?;
     run::provide_nfs_servers(shell)?;
+    let tests =
+        run::built(cmd!(shell, "cargo test --workspace --no-run --test capture"), "capture")?;
+    let script = include_str!("guest-tests.sh").as_ref();
+    let filter = filter.unwrap_or_default().as_ref();
+    boot(shell, &KERNELS, &["sh".as_ref(), "-c".as_ref(), script, tests.as_os_str(), filter])
+}
+
+pub(crate) fn run_program(
+    shell: &Shell,
+    program: &Path,
+    arguments: &[impl AsRef<OsStr>],
+) -> Result<()> {
+    let words: Vec<&OsStr> =
+        [program.as_os_str()].into_iter().chain(arguments.iter().map(AsRef::as_ref)).collect();
+    boot(shell, &KERNELS[1..], &words)
+}
+
+/// Runs the command of these `words` on each kernel, all at once.
+fn boot(shell: &Shell, kernels: &[&str], words: &[&OsStr]) -> Result<()> {
+    debian::provide(shell, TOOLS)?;
+    let home = shell.create_dir(HOME)?;
     let emulator = home.join("emulator");
     if !emulator.exists() {
         // Installing QEMU itself could replace packages that the machine relies on.
@@ -42,12 +65,10 @@ pub(crate) fn run_tests(shell: &Shell, filter: Option<&str>) -> Result<()> {
         debian::unpack(shell, EMULATOR, &emulator)?;
     }
 
-    let tests =
-        run::built(cmd!(shell, "cargo test --workspace --no-run --test capture"), "capture")?;
     let mut guests = Vec::new();
-    for package in KERNELS {
+    for package in kernels {
         let kernel = Kernel::unpack(shell, package, home.join(package))?;
-        let initramfs = kernel.initramfs(shell, &emulator, &tests, filter)?;
+        let initramfs = kernel.initramfs(shell, &emulator, words)?;
         eprintln!("booting Linux {}", kernel.release);
         let mut guest = kernel.guest(shell, &emulator, &initramfs);
         guests.push((kernel.release, thread::spawn(move || guest.output())));
@@ -61,7 +82,7 @@ pub(crate) fn run_tests(shell: &Shell, filter: Option<&str>) -> Result<()> {
             failed.push(release);
         }
     }
-    ensure!(failed.is_empty(), "the tests failed on Linux {}", failed.join(" and "));
+    ensure!(failed.is_empty(), "it failed on Linux {}", failed.join(" and "));
     Ok(())
 }
 
@@ -84,13 +105,7 @@ impl Kernel {
         Ok(Self { root, release })
     }
 
-    fn initramfs(
-        &self,
-        shell: &Shell,
-        emulator: &Path,
-        tests: &Path,
-        filter: Option<&str>,
-    ) -> Result<PathBuf> {
+    fn initramfs(&self, shell: &Shell, emulator: &Path, words: &[&OsStr]) -> Result<PathBuf> {
         let Self { root, release } = self;
         let tree = shell.create_temp_dir()?;
         let _inside = shell.push_dir(tree.path());
@@ -110,8 +125,9 @@ impl Kernel {
 
         // Settings go in as files, so that the script never has to quote them.
         shell.write_file("kernel", root.as_os_str().as_encoded_bytes())?;
-        shell.write_file("tests", tests.as_os_str().as_encoded_bytes())?;
-        shell.write_file("filter", filter.unwrap_or_default())?;
+        for (index, word) in words.iter().enumerate() {
+            shell.write_file(format!("words/{index:03}"), word.as_encoded_bytes())?;
+        }
         shell.write_file("init", include_str!("guest-init.sh"))?;
         cmd!(shell, "chmod +x init").quiet().run()?;
 

@@ -2,6 +2,7 @@
 
 mod bench;
 mod debian;
+mod dist;
 mod fidelity;
 mod guest;
 mod probes;
@@ -52,6 +53,21 @@ enum Chore {
     Fidelity(fidelity::Arguments),
     /// Measure speed, cost and memory
     Bench(bench::Arguments),
+    /// Build a .deb and a tarball in target/dist
+    Dist {
+        /// Pack this binary instead of building one
+        #[arg(long)]
+        iomold: Option<PathBuf>,
+    },
+    /// Run a program as root in a guest with the newer kernel. It sees this machine's files, read-only
+    InGuest {
+        program: PathBuf,
+        #[arg(allow_hyphen_values = true)]
+        arguments: Vec<OsString>,
+    },
+    /// The part of a benchmark that runs in a guest
+    #[command(hide = true)]
+    EmulatedOverhead { iomold: PathBuf, rounds: u32 },
     /// The program that some benchmarks trace
     #[command(hide = true)]
     Repeat { call: bench::calls::Call, path: PathBuf },
@@ -71,6 +87,11 @@ fn main() -> Result<()> {
         Chore::Spark { store } => spark::compare(&shell, store.as_deref()),
         Chore::Fidelity(arguments) => fidelity::run(&shell, &arguments),
         Chore::Bench(arguments) => bench::run(&shell, &arguments),
+        Chore::Dist { iomold } => dist::build(&shell, iomold),
+        Chore::InGuest { program, arguments } => guest::run_program(&shell, &program, &arguments),
+        Chore::EmulatedOverhead { iomold, rounds } => {
+            bench::overhead::emulated(&shell, &iomold, rounds)
+        }
         Chore::Repeat { call, path } => bench::calls::repeat(call, &path),
     }
 }

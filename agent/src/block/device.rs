@@ -178,11 +178,12 @@ fn source_of(mount: &MountInfo) -> Option<DeviceNumber> {
 }
 
 fn file_system(mount: &MountInfo) -> FileSystem {
-    let options =
-        mount.mount_options.iter().chain(&mount.super_options).map(|option| match option {
-            (name, Some(value)) => format!("{name}={value}"),
-            (name, None) => name.clone(),
-        });
+    // A service's sandbox makes its own view of a mount read-only, so the superblock decides.
+    let own = mount.mount_options.iter().filter(|(name, _)| !matches!(name.as_str(), "ro" | "rw"));
+    let options = own.chain(&mount.super_options).map(|option| match option {
+        (name, Some(value)) => format!("{name}={value}"),
+        (name, None) => name.clone(),
+    });
     let mut options: Vec<String> = options.filter(|option| !option.contains('/')).collect();
     options.sort();
     options.dedup();

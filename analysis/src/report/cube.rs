@@ -193,7 +193,7 @@ fn file_category(axis: &str, code: u64, cell: &FileCell) -> Option<Category> {
         "jump" => named(match cell.jump? {
             Jump::Sequential => "sequential",
             Jump::Near => "near",
-            _ => "far",
+            Jump::Far => "far",
         }),
         "write kind" => named(cell.kind?.name()),
         _ => {

@@ -88,6 +88,7 @@ impl Budget {
 }
 
 /// The page for one workload, or with a second laid over it.
+#[expect(clippy::missing_panics_doc, reason = "JSON fails only on keys that are not strings")]
 pub fn report_page(first: &ReportInput, second: Option<&ReportInput>) -> String {
     let inputs = || std::iter::once(first).chain(second);
     let budget =

@@ -12,7 +12,6 @@ use std::{
 
 use iomold_agent::{NfsSource, Options};
 use iomold_trace::{FileOp, Layer};
-use rustix::thread::UnshareFlags;
 
 use crate::support::*;
 
@@ -27,28 +26,13 @@ fn servers() -> Option<PathBuf> {
     folder.exists().then_some(folder)
 }
 
-/// Moves this thread, and so all that it starts, into a network that has only loopback.
-fn isolate_network() {
-    // SAFETY: only the table of descriptors is unsafe to unshare.
-    unsafe { rustix::thread::unshare_unsafe(UnshareFlags::NEWNET) }.unwrap();
-    run!("ip", "link", "set", "lo", "up");
-}
-
 /// A script with mounts and processes of its own, which all end when its input does.
 struct Server(Child);
 
 impl Server {
     /// The script gets the servers' folder as `$0`. It runs once rpcbind does.
     fn start(servers: &Path, script: &str, argument: &Path) -> Self {
-        let prelude = r#"
-            # Other tests' file systems must not be held here.
-            findmnt -rno SOURCE,TARGET | grep '^/dev/loop[3-9]..' | grep -vF " $1" | cut -d' ' -f2 |
-                xargs -r umount --lazy --no-mtab
-            mount --no-mtab -t tmpfs none /run; mount --no-mtab -t tmpfs none /var/lib
-            (cat /etc/passwd; echo _rpc:x:65533:65534::/run:) > /run/passwd
-            mount --no-mtab --bind /run/passwd /etc/passwd
-            mkdir /run/rpcbind /var/lib/nfs
-            "$0"/sbin/rpcbind"#;
+        let prelude = include_str!("rpcbind.sh");
         let mut shell = Command::new("unshare");
         shell.args(["--mount", "--pid", "--fork", "--kill-child", "--mount-proc", "sh", "-ec"]);
         shell.arg(format!("{prelude}\n{script}")).args([servers, argument]);

@@ -1,3 +1,4 @@
+pub(crate) mod binary;
 mod cgroup;
 mod devices;
 mod recording;
@@ -52,6 +53,13 @@ pub(crate) fn output_of(command: &mut Command) -> String {
     let output = command.output().unwrap_or_else(|error| panic!("{command:?}: {error}"));
     assert!(output.status.success(), "{command:?}: {}", String::from_utf8_lossy(&output.stderr));
     String::from_utf8_lossy(&output.stdout).trim().to_owned()
+}
+
+/// Moves this thread, and so all that it starts, into a network that has only loopback.
+pub(crate) fn isolate_network() {
+    // SAFETY: only the table of descriptors is unsafe to unshare.
+    unsafe { rustix::thread::unshare_unsafe(rustix::thread::UnshareFlags::NEWNET) }.unwrap();
+    run!("ip", "link", "set", "lo", "up");
 }
 
 /// fio with direct, asynchronous I/O on `target`, and `options` on top.

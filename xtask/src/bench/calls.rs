@@ -13,7 +13,7 @@ use rustix::fs::OFlags;
 use serde_json::Value;
 use xshell::{Shell, cmd};
 
-use super::{capture::Rig, quartiles};
+use super::{quartiles, rig::Rig};
 
 const BLOCKS: usize = 256;
 

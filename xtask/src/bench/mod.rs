@@ -3,15 +3,18 @@
 pub(crate) mod calls;
 mod capture;
 mod imports;
+pub(crate) mod overhead;
 mod pcap;
 mod replay;
+mod rig;
+mod soak;
 
 use std::path::PathBuf;
 
 use anyhow::Result;
 use xshell::{Shell, cmd};
 
-use crate::{debian, run};
+use crate::{debian, guest, run};
 
 const TOOLS: &[(&str, &str)] = &[
     ("fio", "fio"),
@@ -37,6 +40,10 @@ pub(crate) struct Arguments {
     #[arg(long, default_value_t = 600)]
     seconds: u32,
 
+    /// Minutes of load for `soak`
+    #[arg(long, default_value_t = 30)]
+    minutes: u32,
+
     /// Measure this binary instead of building one
     #[arg(long)]
     iomold: Option<PathBuf>,
@@ -44,10 +51,14 @@ pub(crate) struct Arguments {
 
 #[derive(Clone, Copy, PartialEq, clap::ValueEnum)]
 enum Benchmark {
-    /// The share of IOPS kept under capture, beside biolatency
+    /// The share of IOPS kept under capture, and its costs, beside biolatency and perf
     Overhead,
-    /// Memory and losses at the highest rate, and the cost of idling
+    /// The same beside blktrace and biosnoop, in an emulated guest
+    OverheadInGuest,
+    /// Memory and losses at the highest rate, and the cost of starting and idling
     Endurance,
+    /// Memory and descriptors on all layers, while devices and processes come and go
+    Soak,
     /// What is added to a traced call, beside strace and perf trace, and to one that is left out
     Syscalls,
     /// What hashing adds to each block
@@ -89,6 +100,12 @@ pub(crate) fn run(shell: &Shell, arguments: &Arguments) -> Result<()> {
         Some(iomold) => std::path::absolute(iomold)?,
         None => run::release_binary(shell)?,
     };
+    if chosen.contains(&Benchmark::OverheadInGuest) && std::env::var_os("SUDO_UID").is_none() {
+        debian::provide(shell, TOOLS)?;
+        let rounds = arguments.rounds.to_string();
+        let words = ["emulated-overhead".as_ref(), iomold.as_os_str(), rounds.as_ref()];
+        guest::run_program(shell, &std::env::current_exe()?, &words)?;
+    }
     if !run::is_root() {
         let mut again =
             run::as_root(shell, std::env::current_exe()?).args(std::env::args_os().skip(1));
@@ -101,7 +118,8 @@ pub(crate) fn run(shell: &Shell, arguments: &Arguments) -> Result<()> {
 
     for benchmark in chosen {
         match benchmark {
-            Benchmark::Overhead => capture::overhead(shell, &iomold, arguments.rounds)?,
+            Benchmark::Overhead => overhead::on_this_kernel(shell, &iomold, arguments.rounds)?,
+            Benchmark::Soak => soak::run(shell, &iomold, arguments.minutes)?,
             Benchmark::Endurance => capture::endurance(shell, &iomold, arguments.seconds)?,
             Benchmark::Syscalls => calls::cost(shell, &iomold, arguments.rounds)?,
             Benchmark::Hashing => calls::hashing(shell, &iomold, arguments.rounds)?,
@@ -112,7 +130,7 @@ pub(crate) fn run(shell: &Shell, arguments: &Arguments) -> Result<()> {
             Benchmark::Wire => capture::wire(shell, &iomold)?,
             Benchmark::CacheSpeed => imports::cache_speed(shell, &iomold)?,
             Benchmark::Replay => replay::run(shell, &iomold)?,
-            Benchmark::Fidelity | Benchmark::Collector => {}
+            Benchmark::Fidelity | Benchmark::Collector | Benchmark::OverheadInGuest => {}
         }
     }
     Ok(())

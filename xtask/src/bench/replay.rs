@@ -10,7 +10,7 @@ use anyhow::{Context, Result};
 use serde_json::Value;
 use xshell::{Cmd, Shell, cmd};
 
-use super::{capture::Rig, quartiles};
+use super::{quartiles, rig::Rig};
 use crate::fidelity::Response;
 
 const ROUNDS: usize = 7;
