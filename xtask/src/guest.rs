@@ -6,8 +6,9 @@
 
 use std::{
     ffi::OsStr,
+    io::{BufRead, BufReader},
     path::{Path, PathBuf},
-    process::{Command, Stdio},
+    process::{Child, Command, Stdio},
     thread,
 };
 
@@ -70,20 +71,43 @@ fn boot(shell: &Shell, kernels: &[&str], words: &[&OsStr]) -> Result<()> {
         let kernel = Kernel::unpack(shell, package, home.join(package))?;
         let initramfs = kernel.initramfs(shell, &emulator, words)?;
         eprintln!("booting Linux {}", kernel.release);
-        let mut guest = kernel.guest(shell, &emulator, &initramfs);
-        guests.push((kernel.release, thread::spawn(move || guest.output())));
+        let guest = kernel.guest(shell, &emulator, &initramfs).stdout(Stdio::piped()).spawn()?;
+        guests.push((kernel.release, guest));
     }
+    // The first console is shown as it comes. The others are held back, so that they do not mix.
+    let consoles: Vec<_> = (0..)
+        .zip(guests)
+        .map(|(index, (release, guest))| {
+            (release.clone(), thread::spawn(move || read_console(&release, guest, index == 0)))
+        })
+        .collect();
     let mut failed = Vec::new();
-    for (release, guest) in guests {
-        let output = guest.join().unwrap_or_else(|panic| std::panic::resume_unwind(panic))?;
-        let console = String::from_utf8_lossy(&output.stdout);
-        println!("Linux {release}:\n{console}");
-        if !console.contains(PASSED) {
+    for (release, console) in consoles {
+        let (unshown, has_passed) =
+            console.join().unwrap_or_else(|panic| std::panic::resume_unwind(panic))?;
+        print!("{unshown}");
+        if !has_passed {
             failed.push(release);
         }
     }
     ensure!(failed.is_empty(), "it failed on Linux {}", failed.join(" and "));
     Ok(())
+}
+
+/// Returns what it has not shown, and whether the program succeeded.
+fn read_console(release: &str, mut guest: Child, is_shown: bool) -> Result<(String, bool)> {
+    let console = BufReader::new(guest.stdout.take().context("the guest has no console")?);
+    let (mut unshown, mut has_passed) = (format!("Linux {release}:\n"), false);
+    for line in console.split(b'\n') {
+        let line = String::from_utf8_lossy(&line?).into_owned();
+        has_passed |= line.contains(PASSED);
+        unshown.extend([&line, "\n"]);
+        if is_shown {
+            print!("{}", std::mem::take(&mut unshown));
+        }
+    }
+    guest.wait()?;
+    Ok((unshown, has_passed))
 }
 
 struct Kernel {

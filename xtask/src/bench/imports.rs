@@ -21,7 +21,7 @@ pub(super) fn speed(shell: &Shell, iomold: &Path) -> Result<()> {
     let folder = tempfile::tempdir_in("/dev/shm")?;
     let _inside = shell.push_dir(folder.path());
 
-    write_csv(File::create(folder.path().join("t.csv"))?, ROWS)?;
+    write_csv(File::create(folder.path().join("t.csv"))?, workload(ROWS))?;
     let sum = "{ bytes += $4 } END { print bytes }";
     let (seconds, ratio) =
         race(&cmd!(shell, "{iomold} model t.csv -o m.iom"), &cmd!(shell, "mawk -F, {sum} t.csv"))?;
@@ -49,7 +49,7 @@ pub(super) fn synth_speed(shell: &Shell, iomold: &Path) -> Result<()> {
     const ROWS: u64 = 2_000_000;
     let folder = tempfile::tempdir_in("/dev/shm")?;
     let _inside = shell.push_dir(folder.path());
-    write_csv(File::create(folder.path().join("t.csv"))?, ROWS)?;
+    write_csv(File::create(folder.path().join("t.csv"))?, workload(ROWS))?;
     cmd!(shell, "{iomold} model t.csv -o m.iom").output()?;
     let rows = ROWS.to_string();
     let (seconds, ratio) = race(
@@ -68,9 +68,15 @@ pub(super) fn synth_speed(shell: &Shell, iomold: &Path) -> Result<()> {
 }
 
 pub(super) fn cache_speed(shell: &Shell, iomold: &Path) -> Result<()> {
+    // A page's first access costs the most, and on the larger disk most accesses are that.
+    [4 << 30, 1 << 40].into_iter().try_for_each(|bytes| cache_speed_on_disk(shell, iomold, bytes))
+}
+
+fn cache_speed_on_disk(shell: &Shell, iomold: &Path, disk_bytes: u64) -> Result<()> {
     let folder = tempfile::tempdir_in("/dev/shm")?;
     let _inside = shell.push_dir(folder.path());
-    write_csv(File::create(folder.path().join("t.csv"))?, 3_000_000)?;
+    let on_disk = |request: Request| Request { offset: request.offset % disk_bytes, ..request };
+    write_csv(File::create(folder.path().join("t.csv"))?, workload(3_000_000).map(on_disk))?;
     cmd!(shell, "{iomold} convert t.csv -o t.iot").output()?;
     let exact = cmd!(shell, "{iomold} cache t.iot --json").read()?;
     let exact: serde_json::Value = serde_json::from_str(&exact)?;
@@ -116,7 +122,7 @@ fn peak_mib(iomold: &Path, job: &str, rows: u64, report: &Path) -> Result<f64> {
         "/dev/null",
     ]);
     let mut child = timed.stdin(Stdio::piped()).stderr(Stdio::null()).spawn()?;
-    write_csv(child.stdin.take().context("no pipe")?, rows)?;
+    write_csv(child.stdin.take().context("no pipe")?, workload(rows))?;
     ensure!(child.wait()?.success(), "iomold {job} failed");
     Ok(fs::read_to_string(report)?.trim().parse::<f64>()? / 1024.0)
 }
@@ -162,10 +168,10 @@ fn workload(requests: u64) -> impl Iterator<Item = Request> {
     })
 }
 
-fn write_csv(out: impl Write, rows: u64) -> io::Result<()> {
+fn write_csv(out: impl Write, requests: impl Iterator<Item = Request>) -> io::Result<()> {
     let mut out = BufWriter::with_capacity(1 << 16, out);
     writeln!(out, "time_ns,op,offset,size,latency_ns")?;
-    for Request { time_ns, is_write, offset, size, latency_ns } in workload(rows) {
+    for Request { time_ns, is_write, offset, size, latency_ns } in requests {
         writeln!(
             out,
             "{time_ns},{},{offset},{size},{latency_ns}",
