@@ -22,8 +22,9 @@ use crate::{
     units::{count, printable},
 };
 
-/// Of each input, the busiest so many are shown.
+/// Of each input, the busiest so many are shown, if they fit.
 const MAX_STREAMS: usize = 32;
+const MAX_BYTES: usize = 2_000_000;
 const MAX_WARNINGS: usize = 5;
 
 const STYLE: &str = include_str!("page/style.css");
@@ -65,7 +66,7 @@ struct Input {
     streams: Vec<Stream>,
 }
 
-/// What one stream may take of the page, which keeps the whole under 2 MB.
+/// What one stream may take of the page.
 #[derive(Clone, Copy)]
 struct Budget {
     load_columns: usize,
@@ -88,14 +89,26 @@ impl Budget {
 }
 
 /// The page for one workload, or with a second laid over it.
-#[expect(clippy::missing_panics_doc, reason = "JSON fails only on keys that are not strings")]
 pub fn report_page(first: &ReportInput, second: Option<&ReportInput>) -> String {
+    // A stream's axes and names are outside its budget.
+    let mut max_streams = MAX_STREAMS;
+    loop {
+        let page = page_of(first, second, max_streams);
+        if page.len() < MAX_BYTES || max_streams == 1 {
+            return page;
+        }
+        max_streams = max_streams * 3 / 4;
+    }
+}
+
+fn page_of(first: &ReportInput, second: Option<&ReportInput>, max_streams: usize) -> String {
     let inputs = || std::iter::once(first).chain(second);
     let budget =
-        Budget::among(inputs().map(|input| input.model.streams.len().min(MAX_STREAMS)).sum());
+        Budget::among(inputs().map(|input| input.model.streams.len().min(max_streams)).sum());
     // Beside a model's windows, a trace's finer load would look like a difference.
     let is_fine = inputs().all(|input| input.survey.is_some());
-    let inputs: Vec<Input> = inputs().map(|input| Input::of(input, budget, is_fine)).collect();
+    let inputs: Vec<Input> =
+        inputs().map(|input| Input::of(input, max_streams, budget, is_fine)).collect();
     let mut comparison = second.map(|second| Comparison::of(&first.model, &second.model, &[]));
     if let Some(comparison) = &mut comparison {
         comparison.keep_only(|name| inputs[0].streams.iter().any(|stream| stream.key == name));
@@ -109,7 +122,7 @@ pub fn report_page(first: &ReportInput, second: Option<&ReportInput>) -> String 
 }
 
 impl Input {
-    fn of(input: &ReportInput, budget: Budget, is_fine: bool) -> Self {
+    fn of(input: &ReportInput, max_streams: usize, budget: Budget, is_fine: bool) -> Self {
         let ReportInput { name, model, survey, warnings } = input;
         let summary = Summary::of(model);
         let mut streams: Vec<_> = model.streams.iter().zip(summary.briefs(model)).collect();
@@ -119,11 +132,11 @@ impl Input {
         if let Some(more @ 1..) = warnings.len().checked_sub(MAX_WARNINGS) {
             caveats.push(format!("There are {more} more warnings."));
         }
-        if streams.len() > MAX_STREAMS {
+        if streams.len() > max_streams {
             let all = count(streams.len() as u64);
-            caveats.push(format!("Only the busiest {MAX_STREAMS} of {all} streams are shown."));
+            caveats.push(format!("Only the busiest {max_streams} of {all} streams are shown."));
         }
-        let shown = streams.into_iter().take(MAX_STREAMS).map(|(stream, brief)| {
+        let shown = streams.into_iter().take(max_streams).map(|(stream, brief)| {
             let surveyed = survey.as_ref().and_then(|survey| survey.of(stream));
             Stream::of(stream, model.duration_ns, brief, surveyed, is_fine, budget)
         });
