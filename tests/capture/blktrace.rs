@@ -20,7 +20,15 @@ struct Issue {
 /// Each with its time, in order.
 fn issues_by_blkparse(folder: &Path) -> Vec<(Issue, u64)> {
     let mut blkparse = Command::new("blkparse");
-    blkparse.current_dir(folder).args(["-q", "-i", "trace", "-f", "", "-F", r"D,%d %S %N %T %t\n"]);
+    blkparse.current_dir(folder).args([
+        "-q",
+        "-i",
+        "trace",
+        "-f",
+        "",
+        "-F",
+        r"D,issue %d %S %N %T %t\n",
+    ]);
     let issue = |line: &str| {
         let mut words = line.split_whitespace();
         let letters = words.next().unwrap();
@@ -31,7 +39,11 @@ fn issues_by_blkparse(folder: &Path) -> Vec<(Issue, u64)> {
         let sector = if bytes == 0 { 0 } else { sector };
         (Issue { op, flags, sector, bytes }, number() * 1_000_000_000 + number())
     };
-    output_of(&mut blkparse).lines().map(issue).collect()
+    output_of(&mut blkparse)
+        .lines()
+        .filter_map(|line| line.strip_prefix("issue "))
+        .map(issue)
+        .collect()
 }
 
 #[test]
@@ -41,6 +53,8 @@ fn every_request_is_as_blktrace_has_it() {
     let (device, folder) = (LoopDevice::new(), tempfile::tempdir().unwrap());
     device.tune("scheduler", "mq-deadline");
     let mut blktrace = Command::new("blktrace");
+    // It shows that it has started only by writing out a full buffer, so those are small.
+    blktrace.args(["-b", "4", "-n", "512"]);
     blktrace
         .current_dir(folder.path())
         .args(["-a", "issue", "-o", "trace", "-d"])
@@ -66,7 +80,7 @@ fn every_request_is_as_blktrace_has_it() {
     let ours = captured.requests.iter().map(|request| {
         let op = match request.op {
             BlockOp::Read => 'R',
-            BlockOp::Write => 'W',
+            BlockOp::Write | BlockOp::WriteZeroes => 'W',
             BlockOp::Flush => 'F',
             BlockOp::Discard => 'D',
             _ => 'N',

@@ -1,6 +1,6 @@
 //! What the agent does to stay cheap: `--max-cpu`, and giving way to the workload.
 
-use std::{path::Path, process::Stdio};
+use std::{os::unix::fs::FileExt, path::Path, process::Stdio};
 
 use rustix::process::Signal;
 
@@ -12,9 +12,11 @@ pub(crate) fn assert_exact_within_a_budget(device: &Path) {
     let mut record = std::process::Command::new(IOMOLD);
     record.current_dir(folder.path()).args(["record", "--max-cpu=1%", "-om.iom", "--trace=t.iot"]);
     // Held open, since udev reads a device when its last writer closes it.
-    let _writer = open(device, 0);
+    let writer = open(device, libc::O_DIRECT);
     let recorder = Daemon::start(record.arg("--device").arg(device));
     let before = Counters::of(device);
+    // Under emulation even idling overdraws the budget, so the first slice may be the only one.
+    writer.read_exact_at(&mut Aligned::new().0[..4096], 0).unwrap();
     output_of(&mut fio(
         device,
         "--rw=randrw --bssplit=4k/90:16k/10 --size=32m --time_based --runtime=3",
@@ -38,7 +40,7 @@ pub(crate) fn assert_exact_within_a_budget(device: &Path) {
         let tallied = stream["sampled_out_in_kernel"].as_u64().unwrap();
         assert!(0 < tallied && tallied < kernel.reads + kernel.writes, "{stream}");
     }
-    assert!(run!(IOMOLD, "show", folder.path().join("m.iom")).contains("in the kernel"));
+    assert!(run!(IOMOLD, "show", folder.path().join("m.iom")).contains("only counted"));
 }
 
 #[test]
