@@ -83,7 +83,7 @@ fn every_request_is_as_blktrace_has_it() {
             BlockOp::Write | BlockOp::WriteZeroes => 'W',
             BlockOp::Flush => 'F',
             BlockOp::Discard => 'D',
-            _ => 'N',
+            BlockOp::Other => 'N',
         };
         let flags = letters.iter().filter(|(flag, _)| request.flags.contains(*flag));
         let flags = flags.map(|(_, letter)| *letter).collect();
