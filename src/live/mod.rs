@@ -19,6 +19,7 @@ use self::{metrics::Metrics, signals::Signals, status::Status};
 
 /// The probes wake the agent when their rings fill, so this only paces an idle one.
 const IDLE_TICK: Duration = Duration::from_millis(250);
+const TRIM_INTERVAL: Duration = Duration::from_secs(10);
 
 pub(crate) struct Session {
     capture: Capture,
@@ -63,6 +64,7 @@ impl Session {
         let mut status = Status::new(child.is_some());
         // Last, since a thread that is started from here on could inherit a low priority.
         capture.give_way()?;
+        let mut next_trim = TRIM_INTERVAL;
         let ending = loop {
             let left = duration.unwrap_or(Duration::MAX).saturating_sub(capture.elapsed());
             if signals.take_stop() {
@@ -79,9 +81,22 @@ impl Session {
             })?;
             metrics.iter_mut().for_each(|metrics| metrics.after_drain(&capture));
             status.update(capture.elapsed());
+            if capture.elapsed() >= next_trim {
+                next_trim = capture.elapsed() + TRIM_INTERVAL;
+                return_free_memory();
+            }
         };
         capture.finish(|batch| sink(status.observe(batch)))?;
         status.finish();
         Ok(ending)
+    }
+}
+
+/// glibc keeps the pages of a sealed model wherever something small lies above them.
+fn return_free_memory() {
+    #[cfg(target_env = "gnu")]
+    // SAFETY: it has no preconditions, and takes the allocator's own locks.
+    unsafe {
+        libc::malloc_trim(0);
     }
 }
