@@ -266,6 +266,7 @@ impl Capture {
         }
         let limit_ns = self.origin_ns + now_ns.saturating_sub(SETTLING_NS);
         loop {
+            self.usher.iter().for_each(Usher::step_aside);
             self.batch.is_backed_up = self.rings.levels.is_backed_up();
             let has_dropped = self.rings.levels.dropped() > 0;
             let (streams, hashes) = (&mut self.streams, &mut self.hashes);

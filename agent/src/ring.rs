@@ -136,7 +136,7 @@ impl Rings {
             let Map::Array(array) = probes.take_map(name)? else {
                 return Err("it is no array").during(stage);
             };
-            MmapOptions::new().len(bytes).map_raw(&array.fd().as_fd()).during(stage)
+            MmapOptions::new().len(bytes).populate().map_raw(&array.fd().as_fd()).during(stage)
         };
         let cpus = shape.cpus();
         let cursors = map("CURSORS", cpus * size_of::<Cursors>())?;

@@ -10,7 +10,10 @@ use std::{
         fd::{AsFd, BorrowedFd},
         unix::net::UnixStream,
     },
-    sync::Arc,
+    sync::{
+        Arc,
+        atomic::{AtomicBool, Ordering::Relaxed},
+    },
     thread::JoinHandle,
     time::{Duration, Instant},
 };
@@ -34,6 +37,7 @@ const QUIET: Timespec = Timespec { tv_sec: 0, tv_nsec: 250_000_000 };
 pub(crate) struct Usher {
     line: UnixStream,
     thread: Option<JoinHandle<()>>,
+    gives_way: Arc<AtomicBool>,
 }
 
 impl Usher {
@@ -54,11 +58,20 @@ impl Usher {
         let (line, far_end) = UnixStream::pair()?;
         line.set_nonblocking(true)?;
         far_end.set_nonblocking(true)?;
-        let reader = Reader { id: rustix::thread::gettid(), gives_way: false };
+        let gives_way = Arc::<AtomicBool>::default();
+        let reader = Reader { id: rustix::thread::gettid(), gives_way: gives_way.clone() };
         let thread = std::thread::Builder::new()
             .name("usher".to_owned())
-            .spawn(move || watch(doorbell, &levels, far_end, reader))?;
-        Ok(Self { line, thread: Some(thread) })
+            .spawn(move || watch(doorbell, &levels, far_end, &reader))?;
+        Ok(Self { line, thread: Some(thread), gives_way })
+    }
+
+    /// For between batches. Once the scheduler has picked an idle-class thread, only a wake-up or a
+    /// tick takes the CPU from it, even for a task that was already waiting.
+    pub(crate) fn step_aside(&self) {
+        if self.gives_way.load(Relaxed) {
+            std::thread::yield_now();
+        }
     }
 
     pub(crate) fn reset(&mut self) {
@@ -80,13 +93,13 @@ impl Drop for Usher {
     }
 }
 
-fn watch(mut doorbell: Doorbell, levels: &Levels, mut line: UnixStream, mut reader: Reader) {
+fn watch(mut doorbell: Doorbell, levels: &Levels, mut line: UnixStream, reader: &Reader) {
     let mut calm_from = Instant::now();
     loop {
         let mut watched =
             [PollFd::new(&doorbell, PollFlags::IN), PollFd::new(&line, PollFlags::IN)];
         // A failure, such as an interruption, is as good as a timeout.
-        let _ = poll(&mut watched, reader.gives_way.then_some(&QUIET));
+        let _ = poll(&mut watched, reader.gives_way.load(Relaxed).then_some(&QUIET));
         let [has_rung, has_ended] = watched.map(|watched| !watched.revents().is_empty());
         if has_ended {
             return reader.give_way(false);
@@ -105,12 +118,12 @@ fn watch(mut doorbell: Doorbell, levels: &Levels, mut line: UnixStream, mut read
 
 struct Reader {
     id: Pid,
-    gives_way: bool,
+    gives_way: Arc<AtomicBool>,
 }
 
 impl Reader {
-    fn give_way(&mut self, gives_way: bool) {
-        if gives_way == self.gives_way {
+    fn give_way(&self, gives_way: bool) {
+        if gives_way == self.gives_way.load(Relaxed) {
             return;
         }
         let policy = if gives_way { libc::SCHED_IDLE } else { libc::SCHED_OTHER };
@@ -119,7 +132,7 @@ impl Reader {
         let result =
             unsafe { libc::syscall(libc::SYS_sched_setscheduler, id, policy, &raw const priority) };
         if result == 0 {
-            self.gives_way = gives_way;
+            self.gives_way.store(gives_way, Relaxed);
         } else {
             tracing::debug!("cannot set the reader's policy: {}", io::Error::last_os_error());
         }
