@@ -40,8 +40,8 @@ pub(super) fn on_this_kernel(shell: &Shell, iomold: &Path, rounds: u32) -> Resul
     let rig = Rig::new(shell, iomold)?;
     let tools = [Tool::Iomold(&[]), Tool::Biolatency, Tool::Iomold(&["--max-cpu=5%"]), Tool::Perf];
     LOADS.iter().try_for_each(|load| shares_kept(&rig, &tools, *load, rounds))?;
-    let mut tools = tools.into_iter().chain([Tool::Iomold(&["--trace=stored.iot"])]);
-    tools.try_for_each(|tool| costs(&rig, tool))
+    let others = [Tool::Iomold(&["--max-cpu=1%"]), Tool::Iomold(&["--trace=stored.iot"])];
+    tools.into_iter().chain(others).try_for_each(|tool| costs(&rig, tool))
 }
 
 /// For a guest, where the peers that a locked-down kernel refuses can run.
