@@ -80,13 +80,44 @@ pub(crate) fn install_libraries_of(shell: &Shell, package: &str) -> Result<()> {
 
 /// Unpacks `packages` into `folder`, which appears whole or not at all.
 pub(crate) fn unpack(shell: &Shell, packages: &[&str], folder: &Path) -> Result<()> {
+    unpack_with(shell, &[], packages, folder)
+}
+
+/// As [`unpack`], from another release on the same mirror. The machine's own lists stay as they are.
+pub(crate) fn unpack_from(
+    shell: &Shell,
+    release: &str,
+    packages: &[&str],
+    folder: &Path,
+) -> Result<()> {
+    refresh(shell)?;
+    let mirrors =
+        cmd!(shell, "apt-get indextargets --format '$(REPO_URI)' 'Label: Debian'").read()?;
+    let mirror = mirrors.lines().next().context("this machine has no Debian mirror")?;
+    let state = shell.create_temp_dir()?;
+    shell
+        .write_file(state.path().join("sources.list"), format!("deb {mirror} {release} main\n"))?;
+    shell.create_dir(state.path().join("lists/partial"))?;
+    let options = [
+        "Dir::Etc::SourceList=/sources.list",
+        "Dir::Etc::SourceParts=/lists/partial",
+        "Dir::State::Lists=/lists",
+        "Dir::Cache=/",
+    ]
+    .map(|option| format!("-o{}", option.replace('=', &format!("={}", state.path().display()))));
+    cmd!(shell, "apt-get update -qq -o APT::Sandbox::User=root").args(&options).run()?;
+    unpack_with(shell, &options, packages, folder)
+}
+
+fn unpack_with(shell: &Shell, options: &[String], packages: &[&str], folder: &Path) -> Result<()> {
     let staging = folder.with_added_extension("partial");
     shell.remove_path(&staging)?;
     shell.create_dir(&staging)?;
     let downloads = shell.create_temp_dir()?;
     let _inside = shell.push_dir(downloads.path());
     // As root, apt would warn that its own unprivileged user cannot write here.
-    cmd!(shell, "apt-get download -qq -o APT::Sandbox::User=root {packages...}").run()?;
+    cmd!(shell, "apt-get download -qq -o APT::Sandbox::User=root {options...} {packages...}")
+        .run()?;
     for archive in shell.read_dir(".")? {
         cmd!(shell, "dpkg-deb --extract {archive} {staging}").quiet().run()?;
     }

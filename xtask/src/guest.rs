@@ -52,7 +52,7 @@ pub(crate) fn run_program(
 ) -> Result<()> {
     let words: Vec<&OsStr> =
         [program.as_os_str()].into_iter().chain(arguments.iter().map(AsRef::as_ref)).collect();
-    boot(shell, &KERNELS[..1], &words)
+    boot(shell, &KERNELS[1..], &words)
 }
 
 /// Runs the command of these `words` on each kernel, all at once.

@@ -59,7 +59,7 @@ enum Chore {
         #[arg(long)]
         iomold: Option<PathBuf>,
     },
-    /// Run a program as root in a guest with Linux 6.1. It sees this machine's files, read-only
+    /// Run a program as root in a guest with Linux 6.12. It sees this machine's files, read-only
     InGuest {
         program: PathBuf,
         #[arg(allow_hyphen_values = true)]

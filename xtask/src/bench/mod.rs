@@ -14,7 +14,7 @@ use std::path::PathBuf;
 use anyhow::Result;
 use xshell::{Shell, cmd};
 
-use crate::{debian, guest, run};
+use crate::{debian, run};
 
 const TOOLS: &[(&str, &str)] = &[
     ("fio", "fio"),
@@ -102,9 +102,7 @@ pub(crate) fn run(shell: &Shell, arguments: &Arguments) -> Result<()> {
     };
     if chosen.contains(&Benchmark::OverheadInGuest) && std::env::var_os("SUDO_UID").is_none() {
         debian::provide(shell, TOOLS)?;
-        let rounds = arguments.rounds.to_string();
-        let words = ["emulated-overhead".as_ref(), iomold.as_os_str(), rounds.as_ref()];
-        guest::run_program(shell, &std::env::current_exe()?, &words)?;
+        overhead::in_guest(shell, &iomold, arguments.rounds)?;
     }
     if !run::is_root() {
         let mut again =

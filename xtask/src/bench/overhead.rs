@@ -18,7 +18,10 @@ use super::{
     quartiles,
     rig::{Rig, Tracer},
 };
+use crate::{debian, guest};
 
+/// Debian 12's `biosnoop` loads on neither of its kernels, so this is Debian 13's, with its libc.
+const NEWER_TOOLS: &str = "target/newer-tools";
 const SECONDS: u32 = 2;
 const LOADS: [(&str, &[&str]); 3] = [
     ("one request for each syscall", &[]),
@@ -44,7 +47,17 @@ pub(super) fn on_this_kernel(shell: &Shell, iomold: &Path, rounds: u32) -> Resul
     tools.into_iter().chain(others).try_for_each(|tool| costs(&rig, tool))
 }
 
-/// For a guest, where the peers that a locked-down kernel refuses can run.
+/// Starts [`emulated`] in a guest, where the peers that a locked-down kernel refuses can run.
+pub(super) fn in_guest(shell: &Shell, iomold: &Path, rounds: u32) -> Result<()> {
+    let folder = shell.current_dir().join(NEWER_TOOLS);
+    if !folder.exists() {
+        debian::unpack_from(shell, "trixie", &["libbpf-tools", "libc6"], &folder)?;
+    }
+    let rounds = rounds.to_string();
+    let words = ["emulated-overhead".as_ref(), iomold.as_os_str(), rounds.as_ref()];
+    guest::run_program(shell, &std::env::current_exe()?, &words)
+}
+
 pub(crate) fn emulated(shell: &Shell, iomold: &Path, rounds: u32) -> Result<()> {
     cmd!(shell, "mount --no-mtab -t debugfs none /sys/kernel/debug").quiet().run()?;
     let rig = Rig::new(shell, iomold)?;
@@ -116,12 +129,23 @@ impl Tool {
     fn start(self, rig: &Rig<'_>) -> Result<Tracer> {
         stored_files(rig)?.into_iter().try_for_each(|file| fs::remove_file(file.path()))?;
         let disk = rig.device.trim_start_matches("/dev/");
-        let libbpf_tool =
-            |name, ready| rig.start(Command::new("stdbuf").args(["-oL", name, "-d", disk]), ready);
+        let mut by_lines = Command::new("stdbuf");
+        by_lines.arg("-oL");
         match self {
             Self::Iomold(options) => rig.record(options),
-            Self::Biolatency => libbpf_tool("biolatency", "Tracing"),
-            Self::Biosnoop => libbpf_tool("biosnoop", "LAT(ms)"),
+            Self::Biolatency => rig.start(by_lines.args(["biolatency", "-d", disk]), "Tracing"),
+            Self::Biosnoop => {
+                let root = rig.shell.current_dir().join(NEWER_TOOLS).join("usr");
+                let libraries = root.join("lib/x86_64-linux-gnu");
+                by_lines
+                    .arg(libraries.join("ld-linux-x86-64.so.2"))
+                    .arg("--library-path")
+                    .arg(libraries);
+                rig.start(
+                    by_lines.arg(root.join("sbin/biosnoop-libbpf")).args(["-d", disk]),
+                    "LAT(ms)",
+                )
+            }
             Self::Perf => {
                 let number = fs::metadata(&rig.device)?.rdev();
                 let filter =

@@ -22,7 +22,7 @@ pub(super) struct Load {
 }
 
 pub(super) struct Rig<'a> {
-    shell: &'a Shell,
+    pub(super) shell: &'a Shell,
     pub(super) iomold: &'a Path,
     pub(super) folder: TempDir,
     pub(super) device: String,
