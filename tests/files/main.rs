@@ -9,6 +9,7 @@ mod export;
 mod file_models;
 mod folder;
 mod models;
+mod packaging;
 mod replay;
 mod report;
 mod show;

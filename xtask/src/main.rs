@@ -44,6 +44,8 @@ enum Chore {
     },
     /// Check the types of the report's scripts
     CheckPage,
+    /// Check that the binary compiles for arm64
+    CheckArm64,
     /// Run the example queries on Spark with two executors, and check that the answers agree
     Spark {
         /// A store's folder [default: a small example]
@@ -84,6 +86,7 @@ fn main() -> Result<()> {
         Chore::BuildEbpf { check: false } => probes::rebuild(&shell),
         Chore::BuildEbpf { check: true } => probes::check(&shell),
         Chore::CheckPage => run::check_page(&shell),
+        Chore::CheckArm64 => run::check_arm64(&shell),
         Chore::Spark { store } => spark::compare(&shell, store.as_deref()),
         Chore::Fidelity(arguments) => fidelity::run(&shell, &arguments),
         Chore::Bench(arguments) => bench::run(&shell, &arguments),

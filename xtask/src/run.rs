@@ -85,6 +85,13 @@ pub(crate) fn check_page(shell: &Shell) -> Result<()> {
     Ok(cmd!(shell, "tsc --project analysis/src/report/page").run()?)
 }
 
+pub(crate) fn check_arm64(shell: &Shell) -> Result<()> {
+    const TARGET: &str = "aarch64-unknown-linux-gnu";
+    debian::provide(shell, &[("aarch64-linux-gnu-gcc", "crossbuild-essential-arm64")])?;
+    cmd!(shell, "rustup target add {TARGET}").run()?;
+    Ok(cmd!(shell, "cargo check --locked --package iomold --target {TARGET}").run()?)
+}
+
 /// Only unpacked, since installing them would start services that listen on every interface.
 pub(crate) fn provide_nfs_servers(shell: &Shell) -> Result<()> {
     const PACKAGES: [&str; 4] = ["nfs-ganesha", "nfs-ganesha-mem", "nfs-kernel-server", "rpcbind"];

@@ -23,6 +23,7 @@ pub(super) enum Flags {
     /// This argument has those of `open`.
     Open(u8),
     /// It is `creat`.
+    #[cfg_attr(not(target_arch = "x86_64"), expect(dead_code, reason = "it has no `creat`"))]
     Truncating,
     /// The third argument says whether it is `rmdir`.
     Removal,
