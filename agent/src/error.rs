@@ -21,7 +21,7 @@ pub enum Error {
 
     #[error(
         "this kernel has no {missing}; iomold needs Linux 5.15 or later (5.17 for syscalls and content), built \
-         with CONFIG_BPF_EVENTS and CONFIG_BLK_CGROUP"
+         with CONFIG_BPF_EVENTS and CONFIG_BLK_CGROUP; a kernel that is newer than iomold may have renamed it"
     )]
     KernelLacks { missing: String },
 

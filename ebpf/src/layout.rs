@@ -125,7 +125,7 @@ layout! {
     offsets {
         bio_vectors: "bio.bi_io_vec",
         bio_index: "bio.bi_iter.bi_idx",
-        bio_done: "bio.bi_iter.bi_bvec_done",
+        bio_done: "bio.bi_iter.bi_bvec_done|bio.bi_iter.bi_offset",
         vector_size: "bio_vec",
         vector_page: "bio_vec.bv_page",
         vector_bytes: "bio_vec.bv_len",
