@@ -9,7 +9,7 @@ mod replay;
 mod rig;
 mod soak;
 
-use std::path::PathBuf;
+use std::path::{Path, PathBuf};
 
 use anyhow::Result;
 use xshell::{Shell, cmd};
@@ -86,7 +86,7 @@ enum Benchmark {
 pub(crate) fn run(shell: &Shell, arguments: &Arguments) -> Result<()> {
     let all = <Benchmark as clap::ValueEnum>::value_variants();
     let chosen = if arguments.benchmarks.is_empty() { all } else { &arguments.benchmarks };
-    // These need cargo and not root, so they are not for the run under sudo, which has `--iomold`.
+    // These build their own programs, so they cannot measure a given binary.
     if chosen.contains(&Benchmark::Fidelity) && arguments.iomold.is_none() {
         cmd!(shell, "cargo bench --package iomold-model --bench fidelity --bench files").run()?;
     }
@@ -100,17 +100,12 @@ pub(crate) fn run(shell: &Shell, arguments: &Arguments) -> Result<()> {
         Some(iomold) => std::path::absolute(iomold)?,
         None => run::release_binary(shell)?,
     };
-    if chosen.contains(&Benchmark::OverheadInGuest) && std::env::var_os("SUDO_UID").is_none() {
+    if chosen.contains(&Benchmark::OverheadInGuest) {
         debian::provide(shell, TOOLS)?;
         overhead::in_guest(shell, &iomold, arguments.rounds)?;
     }
     if !run::is_root() {
-        let mut again =
-            run::as_root(shell, std::env::current_exe()?).args(std::env::args_os().skip(1));
-        if arguments.iomold.is_none() {
-            again = again.arg("--iomold").arg(iomold);
-        }
-        return Ok(again.run()?);
+        return rest_as_root(shell, chosen, arguments, &iomold);
     }
     debian::provide(shell, TOOLS)?;
 
@@ -132,6 +127,34 @@ pub(crate) fn run(shell: &Shell, arguments: &Arguments) -> Result<()> {
         }
     }
     Ok(())
+}
+
+/// Hands sudo only the benchmarks that need it, so that none runs twice.
+fn rest_as_root(
+    shell: &Shell,
+    chosen: &[Benchmark],
+    arguments: &Arguments,
+    iomold: &Path,
+) -> Result<()> {
+    use Benchmark::{Collector, Fidelity, OverheadInGuest};
+
+    let rest = chosen.iter().filter(|one| !matches!(one, Fidelity | Collector | OverheadInGuest));
+    let rest: Vec<_> = rest.filter_map(clap::ValueEnum::to_possible_value).collect();
+    if rest.is_empty() {
+        return Ok(());
+    }
+    let Arguments { rounds, seconds, minutes, .. } = arguments;
+    Ok(run::as_root(shell, std::env::current_exe()?)
+        .arg("bench")
+        .args(rest.iter().map(clap::builder::PossibleValue::get_name))
+        .args([
+            format!("--rounds={rounds}"),
+            format!("--seconds={seconds}"),
+            format!("--minutes={minutes}"),
+        ])
+        .arg("--iomold")
+        .arg(iomold)
+        .run()?)
 }
 
 /// The lower quartile, the median and the upper quartile.
