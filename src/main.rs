@@ -7,6 +7,7 @@ mod live;
 mod modelling;
 mod output;
 mod pipeline;
+mod signals;
 mod terminal;
 mod values;
 

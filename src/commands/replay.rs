@@ -12,11 +12,12 @@ use clap::builder::{PossibleValue, PossibleValuesParser, TypedValueParser};
 use indicatif::{ProgressBar, ProgressStyle};
 use iomold_analysis::units::printable;
 use iomold_replay::{Control, Engine, Fit, Mode, Options, Stage, Workload};
-use signal_hook::consts::{SIGINT, SIGTERM};
+use signal_hook::consts::SIGHUP;
 
 use crate::{
     input::{TraceArguments, rereadable::Rereadable},
     output::ensure_distinct,
+    signals::stop_signals,
     terminal, values,
 };
 
@@ -142,9 +143,12 @@ impl Replay {
         };
 
         let control = Control::default();
-        for signal in [SIGINT, SIGTERM] {
-            // The first signal ends the replay in order, and a second at once.
-            signal_hook::flag::register_conditional_default(signal, control.stop_flag())?;
+        for signal in stop_signals() {
+            // The first signal ends the replay in order, and a second at once. A terminal that
+            // closes may hang up twice, through the kernel and through the shell.
+            if signal != SIGHUP {
+                signal_hook::flag::register_conditional_default(signal, control.stop_flag())?;
+            }
             signal_hook::flag::register(signal, control.stop_flag())?;
         }
         let report = with_progress(&control, || {

@@ -3,7 +3,6 @@
 mod arguments;
 mod child;
 mod metrics;
-mod signals;
 mod status;
 mod trace_file;
 
@@ -15,7 +14,8 @@ use iomold_trace::{Batch, Timebase};
 use prometheus_client::registry::Registry;
 
 pub(crate) use self::{arguments::CaptureArguments, child::Child, trace_file::TraceFile};
-use self::{metrics::Metrics, signals::Signals, status::Status};
+use self::{metrics::Metrics, status::Status};
+use crate::signals::Signals;
 
 /// The probes wake the agent when their rings fill, so this only paces an idle one.
 const IDLE_TICK: Duration = Duration::from_millis(250);

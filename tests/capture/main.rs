@@ -12,6 +12,7 @@ mod content;
 mod drivers;
 mod file_systems;
 mod filters;
+mod guard;
 mod hints;
 mod loss;
 mod nfs;

@@ -78,34 +78,6 @@ fn every_operation_and_flag_reaches_the_device() {
 }
 
 #[test]
-fn a_device_in_use_is_refused_even_with_overwrite() {
-    require_root!();
-    let (device, trace) = (LoopDevice::new(), trace("0,write,0,4096, 1,read,0,4096,"));
-    let refused = |target: &Path, why: &str| {
-        let output = replay(&trace, target, "--overwrite").output().unwrap();
-        let said = String::from_utf8_lossy(&output.stderr);
-        assert!(output.status.code() == Some(1) && said.contains(why), "{said}");
-    };
-    let backing =
-        fs::read_to_string(format!("/sys/block/{}/loop/backing_file", device.name)).unwrap();
-    refused(Path::new(backing.trim()), &format!("in use by /dev/{}", device.name));
-    let partition = device.add_partition(1, 1 << 20, 16 << 20);
-    for held in [&device.path, &partition] {
-        let _writer = open(held, 0);
-        [&device.path, &partition]
-            .into_iter()
-            .for_each(|target| refused(target, "in use by process"));
-    }
-
-    let _mount = Mount::formatted("ext4", &partition);
-    refused(&partition, "is in use");
-    refused(&device.path, "is in use");
-    assert!(
-        output_of(&mut replay(&trace, &partition, "--read-only")).contains(r#""read_only": 1"#)
-    );
-}
-
-#[test]
 fn threads_stand_in_where_io_uring_is_disabled_and_sectors_are_large() {
     require_root!();
     let (device, trace) = (LoopDevice::new(), trace("0,write,512,512,sync 1,read,8192,4608,"));

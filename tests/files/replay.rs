@@ -118,12 +118,16 @@ fn streams_lie_side_by_side_or_apart_with_their_duplicates() {
 
 #[test]
 fn a_signal_ends_it_with_the_results_so_far() {
-    let script = r#"printf 'time_ns,op,offset,size\n0,write,0,512\n3600000000000,read,0,512\n' > slow.csv
-        truncate -s 1M disk; cp disk blank
-        "$IOMOLD" replay slow.csv --target disk --overwrite --buffered --json & 
-        while cmp -s disk blank; do sleep 0.05; done; kill $!; ! wait $!"#;
-    let report = Folder::new().json(script);
-    assert!(report["requests"] == 1 && report["complete"] == false, "{report}");
+    for signal in ["TERM", "HUP"] {
+        let script = format!(
+            r#"printf 'time_ns,op,offset,size\n0,write,0,512\n3600000000000,read,0,512\n' > slow.csv
+            truncate -s 1M disk; cp disk blank
+            env --default-signal=HUP "$IOMOLD" replay slow.csv --target disk --overwrite --buffered --json &
+            while cmp -s disk blank; do sleep 0.05; done; kill -s {signal} $!; ! wait $!"#
+        );
+        let report = Folder::new().json(&script);
+        assert!(report["requests"] == 1 && report["complete"] == false, "{report}");
+    }
 }
 
 #[test]

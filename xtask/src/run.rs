@@ -18,6 +18,7 @@ pub(crate) const TEST_TOOLS: &[(&str, &str)] = &[
     ("losetup", "mount"),
     ("mkfs.ext4", "e2fsprogs"),
     ("mkfs.xfs", "xfsprogs"),
+    ("mkfs.btrfs", "btrfs-progs"),
     ("blkdiscard", "util-linux"),
     ("script", "bsdutils"),
     ("strace", "strace"),

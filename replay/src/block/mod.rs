@@ -1,7 +1,7 @@
 //! Block requests, on devices and files.
 
 mod blocking;
-mod busy;
+mod guard;
 mod region;
 mod target;
 mod uring;

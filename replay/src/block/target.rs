@@ -16,7 +16,10 @@ use iomold_analysis::units::{bytes, printable};
 use iomold_trace::StreamId;
 use rustix::fs::{Access, AtFlags, OFlags, StatxFlags};
 
-use super::{busy, region::room_for};
+use super::{
+    guard::{Guard, Identity},
+    region::room_for,
+};
 use crate::{
     Control, Error, Options, Stage,
     data::Data,
@@ -36,7 +39,8 @@ pub(super) struct Target {
     pub(super) sector: u64,
     pub(super) is_device: bool,
     /// Absent for a file that is yet to be made.
-    identity: Option<busy::Identity>,
+    identity: Option<Identity>,
+    _guard: Guard,
 }
 
 /// Gives each target its streams: the one before its `=`, or those that are left, in order of name.
@@ -96,6 +100,7 @@ impl Target {
             refuse!("{shown} is neither a block device nor a file");
         }
         let writes = !options.is_read_only && needs.iter().any(|needs| needs.writes);
+        let guard = if writes { Guard::take(path, &found)? } else { Guard::default() };
         let claims = if is_device && !options.is_read_only { libc::O_EXCL } else { 0 };
         let opened = OpenOptions::new()
             .read(true)
@@ -109,9 +114,9 @@ impl Target {
             ),
             opened => opened.to(format_args!("open {shown}"))?,
         };
-        let identity = busy::Identity::of(&file.metadata().to(format_args!("examine {shown}"))?);
-        if writes && let Some(user) = busy::user_of(identity) {
-            refuse!("{shown} is in use by {user}; only --read-only can run on it");
+        let identity = Identity::of(&file.metadata().to(format_args!("examine {shown}"))?);
+        if identity != Identity::of(&found) {
+            refuse!("{shown} was replaced while it was being examined");
         }
         if writes && !options.overwrites {
             refuse!(
@@ -128,7 +133,7 @@ impl Target {
             refuse!("--size is more than the {} of {shown}", bytes(whole));
         }
         let (path, identity) = (path.to_owned(), Some(identity));
-        let mut target = Self { path, file, size, sector: 512, is_device, identity };
+        let mut target = Self { path, file, size, sector: 512, is_device, identity, _guard: guard };
         target.bypass_cache(options)?;
         target.sector = target.sector(&found);
         Ok(target)
@@ -168,6 +173,7 @@ impl Target {
             sector: sector_under(&folder),
             is_device: false,
             identity: None,
+            _guard: Guard::default(),
         })
     }
 

@@ -19,7 +19,7 @@ pub(crate) struct LoopDevice {
     pub(crate) path: PathBuf,
     pub(crate) name: String,
     number: u32,
-    _backing: NamedTempFile,
+    backing: Option<NamedTempFile>,
 }
 
 impl LoopDevice {
@@ -28,16 +28,23 @@ impl LoopDevice {
     }
 
     pub(crate) fn backed_in(folder: &Path, bytes: u64) -> Self {
-        static NEXT: AtomicU32 = AtomicU32::new(300);
         let backing = NamedTempFile::new_in(folder).unwrap();
         backing.as_file().set_len(bytes).unwrap();
+        let mut device = Self::over(backing.path(), &["--partscan"]);
+        device.backing = Some(backing);
+        device
+    }
+
+    /// `flags` are those of `losetup`.
+    pub(crate) fn over(backing: &Path, flags: &[&str]) -> Self {
+        static NEXT: AtomicU32 = AtomicU32::new(300);
         let mut numbers = (0..1000).map(|_| NEXT.fetch_add(1, Ordering::Relaxed));
         let number = numbers.find(|number| loop_control(LOOP_CTL_ADD, *number)).unwrap();
         let name = format!("loop{number}");
         let path = Path::new("/dev").join(&name);
-        run!("losetup", "--partscan", &path, backing.path());
+        super::output_of(Command::new("losetup").args(flags).arg(&path).arg(backing));
         settle();
-        Self { path, name, number, _backing: backing }
+        Self { path, name, number, backing: None }
     }
 
     pub(crate) fn add_partition(&self, number: u32, start_bytes: u64, bytes: u64) -> PathBuf {

@@ -1,4 +1,4 @@
-//! Signals as a descriptor to wait on.
+//! The signals that ask for an orderly end.
 
 use std::{
     io,
@@ -14,20 +14,25 @@ use signal_hook::{
     iterator::{backend::SignalDelivery, exfiltrator::SignalOnly},
 };
 
-pub(super) struct Signals(SignalDelivery<UnixStream, SignalOnly>);
+/// A hang-up is among them, except under `nohup`.
+pub(crate) fn stop_signals() -> Vec<i32> {
+    let status = Process::myself().and_then(|myself| myself.status());
+    let is_under_nohup = status.is_ok_and(|status| status.sigign >> (SIGHUP - 1) & 1 == 1);
+    if is_under_nohup { vec![SIGINT, SIGTERM] } else { vec![SIGINT, SIGTERM, SIGHUP] }
+}
+
+/// Those signals and a child's end, as a descriptor to wait on.
+pub(crate) struct Signals(SignalDelivery<UnixStream, SignalOnly>);
 
 impl Signals {
-    pub(super) fn install() -> io::Result<Self> {
-        let status = Process::myself().and_then(|myself| myself.status());
-        let is_under_nohup = status.is_ok_and(|status| status.sigign >> (SIGHUP - 1) & 1 == 1);
-        let signals =
-            [SIGINT, SIGTERM, SIGCHLD].into_iter().chain((!is_under_nohup).then_some(SIGHUP));
+    pub(crate) fn install() -> io::Result<Self> {
+        let signals = stop_signals().into_iter().chain([SIGCHLD]);
         let (reader, writer) = UnixStream::pair()?;
         SignalDelivery::with_pipe(reader, writer, SignalOnly, signals).map(Self)
     }
 
     /// Whether a request to stop has come since the last call. A child's end only wakes the waiter.
-    pub(super) fn take_stop(&mut self) -> bool {
+    pub(crate) fn take_stop(&mut self) -> bool {
         self.0.pending().any(|signal| signal != SIGCHLD)
     }
 }
