@@ -9,6 +9,7 @@ use std::{
 
 use anyhow::Result;
 use indicatif::{ProgressBar, ProgressFinish, ProgressStyle};
+use iomold_analysis::Doubts;
 use iomold_model::{Builder, Model, Options, Synthesizer};
 use iomold_trace::{Batch, Progress, Timebase};
 
@@ -43,11 +44,16 @@ impl<'a> Pipeline<'a> {
         Self { timebase, read: Box::new(read), extent, warnings: None }
     }
 
-    /// The events that are drawn from `model`.
+    /// The events that are drawn from `model`. Its doubts become their notes.
     pub(crate) fn drawn_from(model: &'a Model, seed: u64) -> Self {
         let mut synthesizer = Synthesizer::new(model, seed);
         let (timebase, extent) = (synthesizer.timebase(), Extent::Requests(model.requests()));
-        Self::new(timebase, extent, move |batch| Ok(synthesizer.read(batch)))
+        let mut notes = inherited_notes(model);
+        Self::new(timebase, extent, move |batch| {
+            let has_more = synthesizer.read(batch);
+            batch.notes.append(&mut notes);
+            Ok(has_more)
+        })
     }
 
     pub(crate) fn timebase(&self) -> Timebase {
@@ -105,6 +111,12 @@ impl<'a> Pipeline<'a> {
             outcome.map(|()| requests)
         })
     }
+}
+
+/// What qualifies events that are drawn from `model`, which have no losses or tallies of their own.
+pub(crate) fn inherited_notes(model: &Model) -> Vec<String> {
+    let doubts = Doubts::of_model(model);
+    doubts.texts().map(|text| format!("drawn from a model ({text})")).collect()
 }
 
 impl Extent {

@@ -8,6 +8,7 @@ use std::{
 
 use anyhow::{Context, Result};
 use indicatif::{MultiProgress, ProgressBar};
+use iomold_analysis::Doubts;
 use tracing::{Event, Level, Subscriber};
 use tracing_subscriber::{
     fmt::{FmtContext, FormatEvent, FormatFields, format::Writer},
@@ -32,6 +33,13 @@ pub(crate) fn print(result: impl fmt::Display) -> Result<()> {
 
 pub(crate) fn report(result: &(impl fmt::Display + serde::Serialize), as_json: bool) -> Result<()> {
     if as_json { print(serde_json::to_string_pretty(result)? + "\n") } else { print(result) }
+}
+
+/// For a command whose result is a file.
+pub(crate) fn warn_of(doubts: &Doubts) {
+    for text in doubts.texts() {
+        tracing::warn!("{text}");
+    }
 }
 
 pub(crate) fn start_logging(verbosity: u8) {

@@ -18,9 +18,9 @@ use crate::{
     clock::{self, Clock},
     content,
     content::Hashes,
+    drops::{DropLog, Dropped},
     error::During,
     filter, host,
-    ledger::DropLedger,
     nfs::NfsLayer,
     probes::{Plan, ProbeCost, Probes, Role},
     ring::{Doorbell, Rings, Shape},
@@ -81,7 +81,7 @@ pub struct Capture {
     doorbell: Option<Doorbell>,
     usher: Option<Usher>,
     throttle: Option<Throttle>,
-    drops: DropLedger,
+    drops: DropLog,
     streams: Streams,
     hashes: Hashes,
     block: BlockSource,
@@ -140,7 +140,7 @@ impl Capture {
         content_layout.map_or(Ok(()), |layout| content::calibrate(&mut probes, &layout))?;
         let rings = Rings::map(&mut probes, &shape)?;
         let doorbell = Doorbell::open(&mut probes)?;
-        let drops = DropLedger::open(&mut probes, &shape)?;
+        let drops = DropLog::open(&mut probes, &shape)?;
         let throttle = match options.max_cpu {
             Some(share) => Some(Throttle::new(share, Tallies::open(&mut probes, &layout)?)),
             None => None,
@@ -264,6 +264,7 @@ impl Capture {
         if let Some(nfs) = &mut self.nfs {
             nfs.read((self.origin_ns, self.clock.now_ns() - self.origin_ns), &mut self.streams)?;
         }
+        self.look_for_drops()?;
         let limit_ns = self.origin_ns + now_ns.saturating_sub(SETTLING_NS);
         loop {
             self.usher.iter().for_each(Usher::step_aside);
@@ -283,11 +284,6 @@ impl Capture {
             self.read_until_ns = until_ns;
             self.steer()?;
             let is_last = !progress.has_more || self.is_overdrawn();
-            if is_last {
-                for (device, drops) in self.drops.take_new(self.rings.levels.dropped())? {
-                    self.streams.lose(device, drops, until_ns);
-                }
-            }
             let horizon_ns = self
                 .nfs
                 .iter()
@@ -298,6 +294,7 @@ impl Capture {
             if let Some(nfs) = &mut self.nfs {
                 nfs.release(&mut self.batch, &mut self.streams, &self.hashes);
             }
+            self.report_drops_before(self.batch.until_ns);
             self.streams.announce(&mut self.batch);
             sink(&mut self.batch);
             self.batch.clear();
@@ -338,10 +335,32 @@ impl Capture {
         if let Some(nfs) = &mut self.nfs {
             nfs.finish(&mut self.batch, &mut self.streams, &self.hashes);
         }
+        self.look_for_drops()?;
+        self.report_drops_before(u64::MAX);
         self.streams.refresh_all();
         self.streams.announce(&mut self.batch);
         sink(&mut self.batch);
         Ok(())
+    }
+
+    fn look_for_drops(&mut self) -> Result<(), Error> {
+        if self.drops.look(self.rings.levels.dropped(), self.clock.now_ns())? {
+            self.block.forget_overdue();
+        }
+        Ok(())
+    }
+
+    /// Each loss goes into the batch that covers its time, so it reaches the right segment.
+    fn report_drops_before(&mut self, end_ns: u64) {
+        while let Some(Dropped { time_ns, device, drops }) =
+            self.drops.take_before(end_ns.saturating_add(self.origin_ns))
+        {
+            self.streams.lose(
+                device,
+                drops,
+                time_ns.saturating_sub(self.origin_ns).min(self.end_ns),
+            );
+        }
     }
 
     fn steer(&mut self) -> Result<(), Error> {

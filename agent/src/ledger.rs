@@ -4,9 +4,8 @@ use std::hash::Hash;
 
 use aya::maps::{MapData, PerCpuHashMap, PerCpuValues};
 use foldhash::HashMap;
-use iomold_ebpf::ring::{Drops, UNKNOWN_DEVICE};
 
-use crate::{Error, error::During, probes::Probes, ring::Shape};
+use crate::{Error, error::During, probes::Probes};
 
 /// Two sums for each key. They only grow, so reading them needs no word with the probes.
 pub(crate) struct Ledger<K: aya::Pod> {
@@ -18,6 +17,13 @@ impl<K: aya::Pod + Eq + Hash> Ledger<K> {
     pub(crate) fn open(probes: &mut Probes, name: &str) -> Result<Self, Error> {
         let map = probes.take_map(name)?.try_into().during(format!("open the map {name}"))?;
         Ok(Self { map, reported: HashMap::default() })
+    }
+
+    /// Makes sure that the probes find an entry for `key`.
+    pub(crate) fn add_key(&mut self, key: K, cpus: usize) -> Result<(), Error> {
+        let stage = "set up the probes' counts";
+        let zeros = PerCpuValues::try_from(vec![[0; 2]; cpus]).during(stage)?;
+        self.map.insert(key, zeros, 0).during(stage)
     }
 
     /// What has been added since it was last taken, for the keys where `is_due` says so.
@@ -37,30 +43,5 @@ impl<K: aya::Pod + Eq + Hash> Ledger<K> {
             }
         }
         Ok(all_new)
-    }
-}
-
-/// The probes' count of dropped records, by device.
-pub(crate) struct DropLedger {
-    ledger: Ledger<u32>,
-    seen_total: u64,
-}
-
-impl DropLedger {
-    pub(crate) fn open(probes: &mut Probes, shape: &Shape) -> Result<Self, Error> {
-        let stage = "set up the count of dropped records";
-        let mut ledger = Ledger::open(probes, "DROPS")?;
-        let zeros = PerCpuValues::try_from(vec![[0; 2]; shape.cpus()]).during(stage)?;
-        ledger.map.insert(UNKNOWN_DEVICE, zeros, 0).during(stage)?;
-        Ok(Self { ledger, seen_total: 0 })
-    }
-
-    /// What each device has lost since the last call. It costs nothing while `total` stands still.
-    pub(crate) fn take_new(&mut self, total: u64) -> Result<Vec<(u32, Drops)>, Error> {
-        if std::mem::replace(&mut self.seen_total, total) == total {
-            return Ok(Vec::new());
-        }
-        let new = self.ledger.take_new(|new| new != [0; 2])?;
-        Ok(new.into_iter().map(|(device, new)| (device, bytemuck::cast(new))).collect())
     }
 }

@@ -8,6 +8,7 @@ mod capture;
 mod clock;
 mod content;
 mod doctor;
+mod drops;
 mod error;
 mod filter;
 mod host;

@@ -2,6 +2,7 @@
 
 mod cache;
 mod compare;
+mod doubts;
 mod export;
 mod fit;
 mod label;
@@ -14,6 +15,7 @@ pub mod units;
 
 pub use cache::{CacheError, CachePolicy, CacheQuestion, CacheReport, CacheStudy};
 pub use compare::Comparison;
+pub use doubts::{DoubtCounter, Doubts};
 pub use export::{Export, ExportedFile, Tool};
 pub use live::LiveTable;
 pub use projection::{Condition, Projection, Query, QueryError};

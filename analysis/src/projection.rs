@@ -8,9 +8,11 @@ use std::{
 
 use iomold_model::{Axis, BlockWorkload, Cell, Dimension, Model, StreamModel};
 use iomold_trace::Flags;
+use iomold_trace::Layer;
 use serde::Serialize;
 
 use crate::{
+    Doubts,
     fit::Fit,
     label::Label,
     table::table,
@@ -66,6 +68,7 @@ pub enum QueryError {
 pub struct Projection {
     dimensions: Vec<&'static str>,
     streams: Vec<Stream>,
+    doubts: Doubts,
 }
 
 #[derive(Debug, Serialize)]
@@ -103,7 +106,10 @@ impl Query {
         if let Some(asked) = self.phase.filter(|asked| !(1..=most).contains(asked)) {
             return Err(QueryError::NoPhase { asked, most });
         }
+        let mut doubts = Doubts::of_model(model);
+        doubts.keep_layers(|layer| layer == Layer::Block);
         Ok(Projection {
+            doubts,
             dimensions: self.by.iter().map(|dimension| dimension.name()).collect(),
             streams: blocks
                 .map(|(stream, workload)| self.stream(stream, workload))
@@ -200,6 +206,6 @@ impl fmt::Display for Projection {
                 writeln!(out, "\n  fit: {fit}")?;
             }
         }
-        Ok(())
+        write!(out, "{}", self.doubts)
     }
 }

@@ -97,20 +97,18 @@ impl Embedded {
     pub fn push(&mut self, batch: &mut Batch) {
         // While the store is behind, the open model simply gets longer: bounded, and nothing lost.
         let is_ready = self.progress.unwritten.load(SeqCst) == 0;
-        let rest = self.segmenter.split(
-            batch,
-            self.modeller.until_ns(),
-            is_ready && self.modeller.is_full(),
-        );
+        let is_full = is_ready && self.modeller.is_full();
+        let mut rest = self.segmenter.split(batch, self.modeller.until_ns(), is_full);
         self.modeller.push(batch);
-        if let Some(rest) = rest {
+        while let Some(mut later) = rest {
             if is_ready {
                 let segment = self.seal();
                 self.submit(segment);
                 self.segmenter.advance(self.modeller.until_ns());
                 self.modeller.begin(self.segmenter.current());
             }
-            self.modeller.push(&rest);
+            rest = self.segmenter.split(&mut later, self.modeller.until_ns(), false);
+            self.modeller.push(&later);
         }
     }
 

@@ -2,6 +2,7 @@
 
 mod archive;
 mod embedded;
+mod join;
 mod metrics;
 mod pull;
 mod segment;

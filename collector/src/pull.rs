@@ -1,8 +1,8 @@
 //! One model from many stored segments.
 
-use std::{collections::HashMap, time::Duration};
+use std::time::Duration;
 
-use futures_util::{StreamExt, TryStreamExt, stream};
+use futures_util::{StreamExt, stream};
 use iomold_model::{EditError, Model};
 use iomold_rpc::HostName;
 use iomold_trace::MAX_STREAMS;
@@ -10,11 +10,11 @@ use jiff::Timestamp;
 
 use crate::{
     Store, StoreError,
+    archive::unix_now_ns,
+    join::HostJoiner,
     store::{Folder, Name, Shelf, date_of},
 };
 
-/// Segments that are held in memory at once.
-const JOINED_AT_ONCE: usize = 64;
 const READ_AT_ONCE: usize = 8;
 /// A compaction may take objects away while they are being listed or read.
 const ATTEMPTS: usize = 4;
@@ -32,6 +32,8 @@ pub struct Selection {
     pub since_unix_ns: Option<i64>,
     /// Likewise.
     pub until_unix_ns: Option<i64>,
+    /// Whether a damaged segment is left out and named in a note. Otherwise it is an error.
+    pub skips_damaged: bool,
 }
 
 /// The selected segments, joined.
@@ -97,7 +99,10 @@ impl Store {
             let more = notes.drain(MAX_NOTES..).count();
             notes.push(format!("there are {more} more notes of those kinds"));
         }
-        let (mut model, _) = crate::compute(|| join_in_order(models)).await?;
+        let mut model = match models.len() {
+            1 => models.remove(0),
+            _ => crate::compute(|| Model::join(models, false)).await?,
+        };
         model.edits.extend(notes.iter().cloned());
         Ok(Pulled { model, notes })
     }
@@ -132,12 +137,21 @@ impl Store {
             return Ok(None);
         }
 
-        let mut stretches = Vec::new();
-        for stretch in names.chunk_by(|a, b| a.run == b.run && a.end_unix_ns() == b.start_unix_ns) {
-            stretches.push(self.join_stretch(host, stretch).await?);
+        // Each run's segments stay together, so that an overlap moves a whole run.
+        let mut stretches: Vec<&[Name]> =
+            names.chunk_by(|a, b| a.run == b.run && a.end_unix_ns() == b.start_unix_ns).collect();
+        stretches.sort_by_key(|stretch| stretch[0].start_unix_ns);
+        let mut damage = Vec::new();
+        let skipped = selection.skips_damaged.then_some(&mut damage);
+        let (model, moved) = self.join_segments(host, stretches.concat(), skipped).await?;
+        if damage.len() == names.len() {
+            return Err(PullError::Nothing(format!(
+                "every segment of {host} for that time is damaged"
+            )));
         }
-        let mut notes = gaps(host, &mut names);
-        let (model, moved) = crate::compute(|| join_in_order(stretches)).await?;
+
+        let mut notes = damage;
+        notes.append(&mut gaps(host, &mut names, selection));
         if moved > Duration::ZERO {
             notes.push(format!(
                 "segments of {host} overlap in time, as after a step of its clock or with two agents; \
@@ -163,66 +177,70 @@ impl Store {
         Ok(names)
     }
 
-    async fn join_stretch(&self, host: &HostName, names: &[Name]) -> Result<Model, PullError> {
-        let mut joined = None;
-        for some in names.chunks(JOINED_AT_ONCE) {
-            let read = |name: Name| async move {
-                let folder = Folder {
-                    shelf: Shelf::Models,
-                    host: host.clone(),
-                    date: date_of(name.start_unix_ns),
-                };
-                self.model(&folder, &name).await
+    /// The first of `names` is the earliest. With `skipped`, each damaged segment becomes a note
+    /// there. Also returns the furthest that a segment was moved.
+    async fn join_segments(
+        &self,
+        host: &HostName,
+        names: Vec<Name>,
+        mut skipped: Option<&mut Vec<String>>,
+    ) -> Result<(Model, Duration), PullError> {
+        let mut joiner = HostJoiner::new(names.first().map_or(0, |first| first.start_unix_ns));
+        let read = |name: Name| async move {
+            let date = date_of(name.start_unix_ns);
+            let folder = Folder { shelf: Shelf::Models, host: host.clone(), date };
+            (name, self.model(&folder, &name).await)
+        };
+        let mut segments = stream::iter(names).map(read).buffered(READ_AT_ONCE);
+        while let Some((name, model)) = segments.next().await {
+            let model = match (model, &mut skipped) {
+                (Err(error @ StoreError::Damaged { .. }), Some(notes)) => {
+                    notes.push(format!("{} is left out: {error}", stretch_of(host, &name)));
+                    continue;
+                }
+                (model, _) => model?,
             };
-            let mut models: Vec<Model> =
-                stream::iter(some.to_vec()).map(read).buffered(READ_AT_ONCE).try_collect().await?;
-            models.extend(joined);
-            joined = Some(crate::compute(|| join_in_order(models)).await?.0);
+            joiner = crate::compute(move || joiner.add(model).map(|()| joiner)).await?;
         }
-        Ok(joined.map_or_else(|| Model::join(Vec::new(), false), Ok)?)
-    }
-
-    pub(crate) async fn model(&self, folder: &Folder, name: &Name) -> Result<Model, StoreError> {
-        let key = folder.key(name);
-        let file = self.get(&key).await?;
-        let model = crate::compute(move || Model::read(&file[..])).await;
-        model.map_err(|error| self.failed("read", &key, &error))
+        Ok(crate::compute(move || joiner.finish()).await?)
     }
 }
 
-/// Joins dated models. One that would overlap an earlier one on some stream is moved to after it.
-/// Also returns the furthest move.
-pub(crate) fn join_in_order(mut models: Vec<Model>) -> Result<(Model, Duration), EditError> {
-    if let [_] = &models[..] {
-        return Ok((models.remove(0), Duration::ZERO));
-    }
-    models.sort_by_key(|model| model.start_unix_ns);
-    let (mut ends, mut moved_ns) = (HashMap::<String, i64>::new(), 0);
-    for model in &mut models {
-        let dated_ns = model.start_unix_ns.unwrap_or_default();
-        let earlier_ends =
-            model.streams.iter().filter_map(|stream| ends.get(&stream.name).copied());
-        let start_ns = earlier_ends.fold(dated_ns, i64::max);
-        (model.start_unix_ns, moved_ns) =
-            (Some(start_ns), start_ns.abs_diff(dated_ns).max(moved_ns));
-        let end_ns = start_ns.saturating_add_unsigned(model.duration_ns);
-        ends.extend(model.streams.iter().map(|stream| (stream.name.clone(), end_ns)));
-    }
-    Ok((Model::join(models, false)?, Duration::from_nanos(moved_ns)))
+/// Such as "5m of db1 from 2026-12-21T10:00:00Z".
+pub(crate) fn stretch_of(host: &HostName, name: &Name) -> String {
+    let length = rounded(Duration::from_nanos(name.duration_ns));
+    format!("{length} of {host} from {:.0}", timestamp(name.start_unix_ns))
 }
 
-fn gaps(host: &HostName, names: &mut [Name]) -> Vec<String> {
+/// Names the times within the selection that no segment covers. A selection that has a start and
+/// no end reaches up to now.
+fn gaps(host: &HostName, names: &mut [Name], selection: &Selection) -> Vec<String> {
+    let gap = |start_ns: i64, end_ns: i64| {
+        let length = rounded(Duration::from_nanos(end_ns.abs_diff(start_ns)));
+        (end_ns > start_ns.saturating_add(LEAST_GAP_NS))
+            .then(|| format!("{length} from {:.0}", timestamp(start_ns)))
+    };
     names.sort();
-    let (mut notes, mut covered_ns) = (Vec::new(), names.first().map_or(0, Name::end_unix_ns));
+    let first_ns = names.first().map_or(0, |first| first.start_unix_ns);
+    let (mut notes, mut covered_ns) = (Vec::new(), selection.since_unix_ns.unwrap_or(first_ns));
     for name in names {
-        if name.start_unix_ns > covered_ns.saturating_add(LEAST_GAP_NS) {
-            let length = rounded(Duration::from_nanos(name.start_unix_ns.abs_diff(covered_ns)));
-            let from = Timestamp::from_nanosecond(covered_ns.into()).unwrap_or_default();
-            notes.push(format!("nothing of {host} was recorded for {length} from {from:.0}"));
+        if let Some(gap) = gap(covered_ns, name.start_unix_ns) {
+            notes.push(format!("nothing of {host} was recorded for {gap}"));
         }
         covered_ns = covered_ns.max(name.end_unix_ns());
     }
+    let end_ns = selection.until_unix_ns.or(selection.since_unix_ns.and(Some(i64::MAX)));
+    if let Some(gap) = end_ns.and_then(|end_ns| gap(covered_ns, end_ns.min(unix_now_ns()))) {
+        notes.push(format!(
+            "the store has nothing of {host} for the last {gap}; \
+             a running agent stores each segment when it ends"
+        ));
+    }
     notes
+}
+
+fn timestamp(unix_ns: i64) -> Timestamp {
+    Timestamp::from_nanosecond(unix_ns.into()).unwrap_or_default()
 }
 
 fn rounded(span: Duration) -> humantime::FormattedDuration {

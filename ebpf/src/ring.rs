@@ -13,7 +13,7 @@ use bytemuck::{Pod, Zeroable};
 pub struct Cursors {
     /// The next position that a probe will claim.
     pub head: AtomicU64,
-    /// Records that found the ring full. The `DROPS` map says whose they were.
+    /// Records that found the ring full. The maps `TIMED_DROPS` and `DROPS` say whose they were.
     pub dropped: AtomicU64,
     /// Where the ring starts in the array of slots. The agent sets it before attaching.
     pub first_slot: u32,
@@ -78,6 +78,21 @@ pub struct Drops {
     pub requests: u64,
     /// Records that held only a request's submitter, queue time or completion.
     pub details: u64,
+}
+
+/// Whose drops, and when. The agent may be stopped or starved while they happen, so it cannot tell.
+#[repr(C)]
+#[derive(Clone, Copy, Debug, PartialEq, Eq, Pod, Zeroable)]
+pub struct DropTime {
+    /// As in the `DROPS` map.
+    pub device: u32,
+    /// `CLOCK_MONOTONIC`, shifted right by [`DropTime::TICK_BITS`].
+    pub tick: u32,
+}
+
+impl DropTime {
+    /// A tick is about a quarter of a second.
+    pub const TICK_BITS: u32 = 28;
 }
 
 /// Takes the drops of devices that no longer fit in the `DROPS` map. No device has this number.

@@ -18,6 +18,7 @@ mod model;
 mod options;
 mod phases;
 mod recent;
+mod sample;
 mod sizes;
 mod synth;
 mod thin;
@@ -29,7 +30,7 @@ pub use build::Builder;
 pub use build::{Holes, LruStack};
 pub use content::Content;
 pub use distribution::Distribution;
-pub use edit::{Consolidation, EditError, Scaling};
+pub use edit::{Consolidation, EditError, Joiner, Scaling};
 pub use features::{Dimension, Unit, process_code};
 pub use file::FileError;
 pub use files::{
@@ -41,6 +42,7 @@ pub use model::{
     BlockWorkload, Load, Locality, Model, Omissions, OpTotals, Process, StreamModel, Workload,
 };
 pub use options::{Options, Sampling, SamplingMode};
+pub use sample::PageHistory;
 pub use sizes::Sizes;
 pub use synth::Synthesizer;
 pub use timeline::{Span, Timeline, Window};

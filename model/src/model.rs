@@ -9,7 +9,7 @@ use iomold_trace::{BlockOp, Cause, Flags, Layer, Setting};
 
 use crate::{
     Axis, Cell, Content, Dimension, Distribution, FileWorkload, Matrix, Timeline,
-    apportion::Apportion,
+    apportion::Apportion, sample::PageSample,
 };
 
 /// The streams of one stretch of time.
@@ -248,10 +248,12 @@ pub struct Locality {
     pub working_set_bytes: u64,
     /// Whether every page was followed. Otherwise the figures here are estimates.
     pub is_exact: bool,
-    /// Accesses to pages not seen before.
+    /// Accesses to pages that the model had not seen before.
     pub cold_pages: u64,
     /// For all other accesses, the distinct pages touched since that page's last access.
     pub reuse_pages: Option<Distribution>,
+    /// Absent from a model that was scaled, or stored before models kept one.
+    pub(crate) sample: Option<PageSample>,
 }
 
 impl Locality {

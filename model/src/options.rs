@@ -28,6 +28,9 @@ pub struct Options {
     pub sampling: Option<Sampling>,
     /// Whether to sample, or sample harder, while the source says that it is backed up.
     pub samples_under_load: bool,
+    /// Whether the models are made to be joined. They then keep a larger sample of their pages and
+    /// files, which takes up to about 25 kB for each stream.
+    pub makes_segments: bool,
 }
 
 impl Default for Options {
@@ -43,6 +46,7 @@ impl Default for Options {
             keeps_names: false,
             sampling: None,
             samples_under_load: true,
+            makes_segments: false,
         }
     }
 }

@@ -233,7 +233,7 @@ fn losses_are_kept_with_their_time() {
 }
 
 #[test]
-fn reuse_is_measured_across_a_seal_and_counts_are_not() {
+fn a_model_after_a_seal_is_of_its_own_requests_alone() {
     let mut builder = Builder::new(iomold_trace::Timebase::at(Some(1000)), Options::frugal());
     builder.push(&batch((0..100).map(|i| read(i, i))));
     builder.seal(60 * SECOND);
@@ -247,7 +247,7 @@ fn reuse_is_measured_across_a_seal_and_counts_are_not() {
         (10, 0)
     );
     let locality = workload.locality.unwrap();
-    assert_eq!((locality.working_set_bytes, locality.cold_pages), (10 * PAGE, 0));
+    assert_eq!((locality.working_set_bytes, locality.cold_pages), (10 * PAGE, 10));
     assert_eq!(builder.seal(120 * SECOND).streams, []);
 }
 

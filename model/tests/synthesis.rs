@@ -96,7 +96,7 @@ fn a_later_model_of_a_run_has_its_own_working_set() {
         builder.push(&batch);
         builder.seal(batch.requests[19_999].issued_ns)
     });
-    assert_eq!(block(&later).locality.as_ref().unwrap().cold_pages, 0);
+    assert_eq!(block(&later).locality.as_ref().unwrap().cold_pages, 8000);
     assert_eq!(Measures::of(synthesise(&later, 0)).footprint(), 8000);
 }
 

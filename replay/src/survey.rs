@@ -3,7 +3,7 @@
 
 use std::collections::BTreeMap;
 
-use iomold_analysis::units::{counted, printable};
+use iomold_analysis::{DoubtCounter, Doubts};
 use iomold_model::{Model, StreamModel};
 use iomold_trace::{Batch, BlockOp, Flags, Layer, StreamId};
 
@@ -20,6 +20,7 @@ pub(crate) struct Survey {
     pub(crate) streams: BTreeMap<StreamId, Needs>,
     pub(crate) itinerary: Option<Itinerary>,
     pub(crate) warnings: Vec<String>,
+    pub(crate) doubts: Doubts,
 }
 
 /// Of one stream.
@@ -37,7 +38,6 @@ pub(crate) struct Needs {
     pub(crate) has_flags: bool,
     has_latencies: bool,
     has_hints: bool,
-    lost: u64,
 }
 
 impl Survey {
@@ -56,23 +56,28 @@ impl Survey {
             Workload::Plan(plan, _, warm_up_bytes) => Some(Scout::new(plan, *warm_up_bytes)),
             _ => None,
         };
+        let mut doubts = DoubtCounter::default();
         survey.warnings = workload.for_each(|batch| {
             control.check()?;
             control.advance(batch.events() as u64);
             if !is_model {
                 survey.add(batch);
+                doubts.push(batch);
             }
             scout.iter_mut().for_each(|scout| scout.push(batch));
             tree.iter_mut().try_for_each(|tree| tree.rehearse(batch))?;
             Ok(true)
         })?;
+        if !is_model {
+            survey.doubts = doubts.doubts();
+        }
         survey.itinerary = scout.map(Scout::finish).transpose()?;
         Ok(survey)
     }
 
     fn of_model(model: &Model) -> Self {
         let streams = (0..=u16::MAX).map(StreamId).zip(streams_of(model).map(Needs::of));
-        Self { streams: streams.collect(), ..Self::default() }
+        Self { streams: streams.collect(), doubts: Doubts::of_model(model), ..Self::default() }
     }
 
     fn add(&mut self, batch: &Batch) {
@@ -90,10 +95,6 @@ impl Survey {
         for event in &batch.file_events {
             let needs = self.streams.entry(event.stream).or_default();
             needs.count(event.latency_ns.is_some(), event.wait.is_some());
-        }
-        for loss in &batch.losses {
-            let lost = &mut self.streams.entry(loss.stream).or_default().lost;
-            *lost = lost.saturating_add(loss.requests);
         }
     }
 
@@ -116,10 +117,8 @@ impl Survey {
             (false, 0) => {}
             (false, _) => self.warnings.push(format!("its {kind} are left out; they need {cure}")),
         }
-        for needs in self.streams.values().filter(|needs| needs.lost > 0) {
-            let lost = counted(needs.lost, "request", "requests");
-            self.warnings.push(format!("the recording of {} lost {lost}", printable(&needs.name)));
-        }
+        self.doubts.keep_layers(|layer| (layer == Layer::Block) == to_blocks);
+        self.warnings.extend(self.doubts.texts().map(str::to_owned));
         let any = |has: fn(&Needs) -> bool| self.streams.values().any(has);
         match mode {
             Mode::Dependency | Mode::BlockingReads if !any(|needs| needs.has_latencies) => refuse!(
@@ -157,7 +156,6 @@ impl Needs {
             has_flags: block
                 .is_some_and(|all| all.ops.values().any(|op| op.flagged(Flags::SYNC) > 0)),
             has_hints: true,
-            lost: stream.omissions.lost,
         }
     }
 

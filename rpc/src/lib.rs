@@ -10,7 +10,7 @@ use std::time::Duration;
 pub use client::{Client, ClientError, Connection, Credentials, Token};
 pub use host::HostName;
 pub use segments::{Schedule, Segmenter, new_run};
-pub use tonic::{Code, Status};
+pub use tonic::{Code, Request, Status};
 
 /// The package `iomold.collector.v1`.
 #[expect(missing_docs, clippy::pedantic, reason = "generated code")]
@@ -27,6 +27,9 @@ pub const DESCRIPTORS: &[u8] = include_bytes!(concat!(env!("OUT_DIR"), "/descrip
 
 /// The largest message that an agent may send.
 pub const MAX_MESSAGE_BYTES: usize = iomold_trace::MAX_PACKET_BYTES;
+
+/// The header that makes `FetchModel` leave out damaged segments, if it is `true`.
+pub const SKIP_BAD_HEADER: &str = "iomold-skip-bad";
 
 /// Each side pings the other after this much silence.
 pub const PING_INTERVAL: Duration = Duration::from_secs(5);

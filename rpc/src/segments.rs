@@ -12,6 +12,9 @@ use crate::v1::SegmentStart;
 /// The wall clock has stepped if it moves this far against the monotonic one.
 const STEP_NS: u64 = 1_000_000_000;
 
+/// One batch ends at most about this many segments. A longer stall becomes one long segment.
+const MAX_ENDS_IN_A_BATCH: u64 = 64;
+
 /// A number for a run that no other has, whatever the clock says.
 pub fn new_run() -> u64 {
     RandomState::new().hash_one(std::process::id())
@@ -75,13 +78,16 @@ impl Segmenter {
 
     /// If the open segment should end within `batch`, takes out and returns what comes after that.
     /// `earliest_ns` is how far the segment has got already. One that `is_full` ends with the batch.
+    /// After a stall, what is returned may need to be split again.
     pub fn split(&mut self, batch: &mut Batch, earliest_ns: u64, is_full: bool) -> Option<Batch> {
         let is_due = batch.until_ns >= self.next_end_ns;
         if !is_due && (!is_full || batch.until_ns <= self.current.start_ns) {
             return None;
         }
         let end_ns = self.next_end_ns.min(batch.until_ns).max(earliest_ns);
-        self.next_end_ns = self.schedule.first_after(batch.until_ns);
+        let most_ns = self.schedule.every_ns.saturating_mul(MAX_ENDS_IN_A_BATCH);
+        self.next_end_ns =
+            self.schedule.first_after(end_ns.max(batch.until_ns.saturating_sub(most_ns)));
         Some(batch.split_off(end_ns))
     }
 

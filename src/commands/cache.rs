@@ -70,19 +70,21 @@ impl Cache {
         question.target_hit_ratio = self.target_hit_ratio;
 
         let mut study = CacheStudy::new(question.clone())?;
-        let input = self.reading.open_either(&self.input)?;
-        let is_model = matches!(input, Opened::Model(_));
-        match input {
-            Opened::Traces(events) => events.for_each(|batch| Ok(study.push(batch)?))?,
+        let report = match self.reading.open_either(&self.input)? {
+            Opened::Traces(events) => {
+                events.for_each(|batch| Ok(study.push(batch)?))?;
+                study.finish(false)?
+            }
             Opened::Model(mut model) => {
                 if let Some(report) = CacheStudy::of_model(&model, &question) {
                     return terminal::report(&report, self.json);
                 }
                 model.streams.retain(|stream| stream.block().is_some());
-                Pipeline::drawn_from(&model, self.seed).for_each(|batch| Ok(study.push(batch)?))?
+                Pipeline::drawn_from(&model, self.seed).for_each(|batch| Ok(study.push(batch)?))?;
+                study.finish_drawn_from(&model)?
             }
         };
-        terminal::report(&study.finish(is_model)?, self.json)
+        terminal::report(&report, self.json)
     }
 }
 

@@ -1,7 +1,7 @@
 use std::{fs, path::PathBuf};
 
 use anyhow::{Context, Result, ensure};
-use iomold_analysis::{Tool, units};
+use iomold_analysis::{Doubts, Tool, units};
 use iomold_trace::AtomicFile;
 
 use crate::{input::ModelInput, terminal};
@@ -41,8 +41,8 @@ impl Export {
             Target::Filebench => (Tool::Filebench, "Filebench"),
             Target::Iozone => (Tool::Iozone, "IOzone"),
         };
-        let export =
-            iomold_analysis::Export::of(&self.input.read(&self.model)?, tool, self.steps.into());
+        let model = self.input.read(&self.model)?;
+        let export = iomold_analysis::Export::of(&model, tool, self.steps.into());
         ensure!(
             !export.files.is_empty(),
             "{} holds no request that {name} can issue; syscalls and NFS go to Filebench only",
@@ -61,6 +61,9 @@ impl Export {
             self.output.display()
         );
         terminal::print(format_args!("{name} cannot express:\n"))?;
-        export.omissions.iter().try_for_each(|what| terminal::print(format_args!("  - {what}\n")))
+        for what in &export.omissions {
+            terminal::print(format_args!("  - {what}\n"))?;
+        }
+        terminal::print(Doubts::of_model(&model))
     }
 }

@@ -2,14 +2,14 @@ use std::path::PathBuf;
 
 use anyhow::{Result, anyhow};
 use clap::error::ErrorKind;
-use iomold_model::{Consolidation, EditError, Model};
+use iomold_model::{Consolidation, EditError, Joiner, Model};
 use iomold_trace::Timebase;
 
 use crate::{
     input::ModelInput,
     modelling::ModelArguments,
     output::{self, ModelFile},
-    pipeline::{Extent, Pipeline},
+    pipeline::{Extent, Pipeline, inherited_notes},
 };
 
 #[derive(clap::Args)]
@@ -53,27 +53,55 @@ impl Merge {
         }
         output::ensure_distinct(&self.output, &self.models)?;
         let file = ModelFile::at(&self.output)?;
-        let consolidates = self.consolidate || !self.copies.is_empty();
-        let models: Vec<Model> =
-            self.models.iter().map(|path| self.input.read(path)).collect::<Result<_>>()?;
-        if consolidates {
-            return file.write(&self.consolidate(&models)?);
+        if self.consolidate || !self.copies.is_empty() {
+            return file.write(&self.consolidate()?);
         }
         self.modelling.warn_unless_needed(&[]);
-        file.write(&Model::join(models, self.back_to_back).map_err(|error| match error {
+        file.write(&self.join()?)
+    }
+
+    /// Reads each file twice, first for its time, so that few models are in memory at once.
+    fn join(&self) -> Result<Model> {
+        let mut inputs = Vec::new();
+        for path in &self.models {
+            let model = self.input.read(path)?;
+            // A pipe can be read only once.
+            let is_file = path != "-" && path.is_file();
+            inputs.push((model.start_unix_ns, path, (!is_file).then_some(model)));
+        }
+        let is_dated = !self.back_to_back && inputs.iter().all(|(start, ..)| start.is_some());
+        if is_dated {
+            inputs.sort_by_key(|(start, ..)| *start);
+        }
+        let explain = |error: EditError| match error {
             EditError::Overlap(_) => {
                 anyhow!("cannot join the models: {error}; use --back-to-back or --consolidate")
             }
             _ => anyhow!("cannot join the models: {error}"),
-        })?)
+        };
+        let earliest = inputs.first().and_then(|(start, ..)| *start);
+        let mut joiner = Joiner::new(earliest.filter(|_| is_dated));
+        for (_, path, kept) in inputs {
+            let model = kept.map_or_else(|| self.input.read(path), Ok)?;
+            joiner.add(model).map_err(explain)?;
+        }
+        joiner.finish().map_err(explain)
     }
 
-    fn consolidate(&self, models: &[Model]) -> Result<Model> {
+    fn consolidate(&self) -> Result<Model> {
+        let models: Vec<Model> =
+            self.models.iter().map(|path| self.input.read(path)).collect::<Result<_>>()?;
         let copies = self.copies.iter().copied().chain(std::iter::repeat(1));
         let members: Vec<(&Model, u32)> = models.iter().zip(copies).collect();
         let mut events = Consolidation::new(&members, self.seed)
             .map_err(|error| anyhow!("cannot consolidate the models: {error}"))?;
-        let (extent, edits) = (Extent::Requests(events.requests()), events.edits());
+        let (extent, mut edits) = (Extent::Requests(events.requests()), events.edits());
+        for model in &models {
+            // Its edits are there already.
+            let mut unedited = model.clone();
+            unedited.edits.clear();
+            edits.append(&mut inherited_notes(&unedited));
+        }
         let events = Pipeline::new(Timebase::default(), extent, |batch| Ok(events.read(batch)));
         let mut model = events.into_model(self.modelling.options())?;
         model.edits = edits;

@@ -1,12 +1,13 @@
 use std::{num::NonZero, path::PathBuf, time::Duration};
 
 use anyhow::{Context, Result, bail};
+use iomold_analysis::DoubtCounter;
 use iomold_replay::Picker;
 use iomold_trace::AtomicFile;
 
 use crate::{
     input::{Opened, TraceArguments},
-    output::ensure_distinct,
+    output::{ensure_distinct, ensure_no_recording},
     terminal, values,
 };
 
@@ -44,12 +45,18 @@ impl Pick {
     pub(crate) fn run(self) -> Result<()> {
         let failure = || format!("cannot write the plan to {}", self.output.display());
         ensure_distinct(&self.output, &self.traces)?;
+        ensure_no_recording(&self.output, None)?;
         AtomicFile::check(&self.output).with_context(failure)?;
         let Opened::Traces(events) = self.reading.open_either(&self.traces)? else {
             bail!("a model has no intervals to pick; `iomold scale --duration` shortens one");
         };
         let mut picker = Picker::new(self.interval);
-        events.for_each(|batch| Ok(picker.push(batch)?))?;
+        let mut doubts = DoubtCounter::default();
+        events.for_each(|batch| {
+            doubts.push(batch);
+            Ok(picker.push(batch)?)
+        })?;
+        terminal::warn_of(&doubts.doubts());
         let mut plan = picker.finish(self.most, self.seed)?;
 
         let folder = std::path::absolute(&self.output)?.with_file_name("");

@@ -1,11 +1,11 @@
 use std::path::PathBuf;
 
-use anyhow::{Context, Result, ensure};
+use anyhow::{Context, Result, bail, ensure};
 use iomold_analysis::units;
-use iomold_collector::{Selection, Store};
+use iomold_collector::{PullError, Selection, Store, StoreError};
 use iomold_model::Model;
 use iomold_rpc::{
-    HostName,
+    Code, HostName, Request, SKIP_BAD_HEADER,
     v1::{FetchModelRequest, query_client::QueryClient},
 };
 use jiff::Timestamp;
@@ -15,6 +15,8 @@ use crate::{
     output::ModelFile,
     values,
 };
+
+const CURE: &str = "--skip-bad leaves it out";
 
 #[derive(clap::Args)]
 pub(crate) struct Pull {
@@ -40,6 +42,10 @@ pub(crate) struct Pull {
     #[arg(long, value_name = "TIME", value_parser = values::moment)]
     until: Option<i64>,
 
+    /// Leave out damaged segments and name them, instead of stopping at the first
+    #[arg(long)]
+    skip_bad: bool,
+
     /// Let a cloud store ask this machine's metadata service for credentials
     #[arg(long)]
     cloud_credentials: bool,
@@ -56,10 +62,10 @@ impl Pull {
         );
         let file = ModelFile::at(&self.output)?;
         let is_collector = self.from.starts_with("http://") || self.from.starts_with("https://");
-        let (model, notes) = daemon::block_on(async {
+        // The notes on a pulled model are among its edits, so writing it warns of them.
+        let model = daemon::block_on(async {
             if is_collector { self.fetch().await } else { self.read().await }
         })?;
-        notes.iter().for_each(|note| tracing::warn!("{}", units::printable(note)));
         if let Some(start) =
             model.start_unix_ns.and_then(|ns| Timestamp::from_nanosecond(ns.into()).ok())
         {
@@ -72,36 +78,46 @@ impl Pull {
         file.write(&model)
     }
 
-    async fn read(&self) -> Result<(Model, Vec<String>)> {
+    async fn read(&self) -> Result<Model> {
         let mut selection = Selection::default();
         selection.hosts.clone_from(&self.host);
         (selection.since_unix_ns, selection.until_unix_ns) = (self.since, self.until);
-        let pulled = Store::open(&self.from, self.cloud_credentials)?.pull(&selection).await?;
-        Ok((pulled.model, pulled.notes))
+        selection.skips_damaged = self.skip_bad;
+        match Store::open(&self.from, self.cloud_credentials)?.pull(&selection).await {
+            Err(error @ PullError::Store(StoreError::Damaged { .. })) => bail!("{error}; {CURE}"),
+            pulled => Ok(pulled?.model),
+        }
     }
 
-    async fn fetch(&self) -> Result<(Model, Vec<String>)> {
+    async fn fetch(&self) -> Result<Model> {
         /// More than any model has.
         const MAX_BYTES: usize = 257 << 20;
 
         let collector = self.connection.client(&self.from)?;
         let hosts = self.host.iter().map(HostName::to_string).collect();
-        let request =
-            FetchModelRequest { hosts, since_unix_ns: self.since, until_unix_ns: self.until };
-        let reply = QueryClient::new(collector.connect().await?).fetch_model(request).await;
-        let mut chunks = reply.map_err(|status| refusal(&collector, &status))?.into_inner();
-        let (mut file, mut notes) = (Vec::new(), Vec::new());
+        let mut request = Request::new(FetchModelRequest {
+            hosts,
+            since_unix_ns: self.since,
+            until_unix_ns: self.until,
+        });
+        if self.skip_bad {
+            request.metadata_mut().insert(SKIP_BAD_HEADER, "true".parse()?);
+        }
+        let mut chunks =
+            match QueryClient::new(collector.connect().await?).fetch_model(request).await {
+                Ok(reply) => reply.into_inner(),
+                Err(status) if status.code() == Code::DataLoss => {
+                    bail!("{}; {CURE}", refusal(&collector, &status))
+                }
+                Err(status) => return Err(refusal(&collector, &status)),
+            };
+        let mut file = Vec::new();
         while let Some(chunk) =
             chunks.message().await.map_err(|status| refusal(&collector, &status))?
         {
-            notes = if file.is_empty() { chunk.notes } else { notes };
             file.extend(chunk.data);
             ensure!(file.len() <= MAX_BYTES, "{collector} sends more than a model can hold");
         }
-        Ok((
-            Model::read(&file[..])
-                .with_context(|| format!("cannot read the model from {collector}"))?,
-            notes,
-        ))
+        Model::read(&file[..]).with_context(|| format!("cannot read the model from {collector}"))
     }
 }

@@ -9,7 +9,7 @@ use iomold_trace::OutputFormat;
 use crate::{
     live::{CaptureArguments, Child, Session, TraceFile},
     modelling::ModelArguments,
-    output::{self, ModelFile},
+    output::{self, ModelFile, Recording},
     terminal,
 };
 
@@ -37,8 +37,11 @@ pub(crate) struct Record {
 impl Record {
     pub(crate) fn run(self) -> Result<()> {
         self.capture.check(self.trace.as_ref().map(|(_, format)| *format))?;
-        let file = ModelFile::at(&self.output)?;
-        output::ensure_distinct(&self.output, self.trace.clone().map(|(path, _)| path).as_slice())?;
+        if let Some((trace, _)) = &self.trace {
+            output::ensure_distinct(&self.output, std::slice::from_ref(trace))?;
+            output::ensure_no_recording(trace, Some(Recording::Trace))?;
+        }
+        let file = ModelFile::at(&self.output)?.reserve()?;
 
         let session =
             Session::start(&self.capture.options(!self.command.is_empty()), self.capture.duration)?;

@@ -8,7 +8,7 @@ use iomold_trace::AtomicFile;
 use crate::{
     input::{Opened, TraceArguments},
     modelling::ModelArguments,
-    output::ensure_distinct,
+    output::{ensure_distinct, ensure_no_recording},
 };
 
 #[derive(clap::Args)]
@@ -39,6 +39,7 @@ impl Report {
         );
         let failure = || format!("cannot write the report to {}", self.output.display());
         ensure_distinct(&self.output, &paths)?;
+        ensure_no_recording(&self.output, None)?;
         AtomicFile::check(&self.output).with_context(failure)?;
 
         let opened = paths.chunks(1).map(|path| self.reading.open_either(path));

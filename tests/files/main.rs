@@ -5,6 +5,7 @@
 mod browser;
 mod cache;
 mod convert;
+mod doubts;
 mod export;
 mod file_models;
 mod folder;

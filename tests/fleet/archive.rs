@@ -2,7 +2,7 @@
 
 use std::{fs, path::Path};
 
-use iomold_trace::Flags;
+use iomold_trace::{Flags, LateCompletion, Loss, StreamId};
 use serde_json::{Value, json};
 
 use crate::{rig::*, simulated::*, support::*};
@@ -43,9 +43,86 @@ fn a_pull_takes_whole_segments_of_the_chosen_hosts_and_times() {
         );
     }
     rig.refuses("pull -o m.iom --from absent", 1, "No such file");
-    let damaged = rig.files("store/models").remove(0);
-    rig.write(&damaged, &fs::read(rig.path(&damaged)).unwrap()[..40]);
-    rig.refuses("pull -o m.iom --from store", 1, &format!("{damaged}: it is cut short"));
+}
+
+#[test]
+fn a_pull_names_the_start_and_the_end_that_the_store_does_not_cover() {
+    let rig = Rig::new();
+    let collector = rig.collector(KEPT_AS_IT_IS);
+    PLAIN.send(&collector.url(), "db1", LONG_AGO + 60 * SECOND.cast_signed(), 20);
+    let notes = |range: &str| rig.pull(&format!("store {range}"))["edits"].to_string();
+    let both = notes("--since 2020-01-01 --until 2020-01-01T00:02");
+    assert!(both.contains("recorded for 1m from 2020-01-01T00:00:00Z"), "{both}");
+    assert!(both.contains("for the last 40s from 2020-01-01T00:01:20Z"), "{both}");
+    assert!(notes("--since 2020-01-01T00:01:05").contains("for the last"));
+    assert_eq!(notes("--since 2020-01-01T00:01:05 --until 2020-01-01T00:01:15"), "[]");
+}
+
+#[test]
+fn a_damaged_segment_is_skipped_on_request_and_set_aside_by_compaction() {
+    let rig = Rig::new();
+    let collector = rig.collector(KEPT_AS_IT_IS);
+    PLAIN.send(&collector.url(), "db1", LONG_AGO, 130);
+    let damaged = ["models", "tables/windows"].map(|shelf| {
+        let file = rig.files(&format!("store/{shelf}")).remove(3);
+        rig.write(&file, &fs::read(rig.path(&file)).unwrap()[..40]);
+        file
+    });
+    let gap = "10s of db1 from 2020-01-01T00:00:30Z is left out";
+    for from in ["store".to_owned(), collector.url()] {
+        let cause = format!("{}: it is cut short", damaged[0]);
+        let said = rig.refuses(&format!("pull -o m.iom --from {from}"), 1, &cause);
+        assert!(said.contains("--skip-bad"));
+        let pulled = rig.pull(&format!("{from} --skip-bad"));
+        assert!(totals(&pulled).0 == 12_000 && pulled["edits"].to_string().contains(gap));
+    }
+    collector.stop();
+
+    let _collector = rig.collector("--compact-after 1s");
+    wait_until(|| rig.stored_files() == [2, 6, 0]);
+    let pulled = rig.pull("store");
+    assert!(totals(&pulled).0 == 12_000 && pulled["edits"].to_string().contains(gap));
+    assert_eq!(
+        rig.files("store/damaged"),
+        damaged.map(|file| file.replace("store/", "store/damaged/"))
+    );
+}
+
+#[test]
+fn a_working_set_is_the_same_across_idleness_restarts_and_compaction() {
+    let rig = Rig::new();
+    let collector = rig.collector(KEPT_AS_IT_IS);
+    let batches = (0..120).map(|second| {
+        let mut batch = PLAIN.second("db1", second);
+        if second / 20 % 2 == 1 {
+            batch.clear();
+        }
+        batch
+    });
+    send(&collector.url(), "db1", LONG_AGO, batches);
+    PLAIN.send(&collector.url(), "db1", LONG_AGO + 200 * SECOND.cast_signed(), 40);
+    collector.stop();
+    let working_set =
+        |range: &str| rig.pull(&format!("store {range}"))["streams"][0]["working_set"].clone();
+    let of_requests = |requests: f64| json!({"bytes": 50 * 4096, "exact": true, "reused_share": 1.0 - 50.0 / requests});
+    assert_eq!(working_set(""), of_requests(10_000.0));
+    assert_eq!(working_set("--since 2020-01-01T00:03:40"), of_requests(2000.0));
+    let _collector = rig.collector("--compact-after 1s");
+    wait_until(|| rig.stored_files()[0] == 5);
+    assert_eq!(working_set(""), of_requests(10_000.0));
+}
+
+#[test]
+fn what_a_stalled_agent_lost_is_in_the_segments_of_that_time() {
+    let rig = Rig::new();
+    let collector = rig.collector(KEPT_AS_IT_IS);
+    let mut stall = PLAIN.second("db1", 49);
+    let loss =
+        |second| Loss { stream: StreamId(0), time_ns: second * SECOND, requests: 100, details: 0 };
+    stall.losses.extend((1..49).map(loss));
+    send(&collector.url(), "db1", LONG_AGO, [PLAIN.second("db1", 0), stall]);
+    let inside = rig.pull("store --since 2020-01-01T00:00:22 --until 2020-01-01T00:00:28");
+    assert_eq!((totals(&inside), rig.stored()), ((0, 1000), (200, 4800)));
 }
 
 #[test]
@@ -134,7 +211,26 @@ fn a_slow_request_has_the_events_around_it_archived_even_across_segments() {
     batches[5].requests[50].latency_ns = Some(49_999_999);
     batches[31].requests[50].latency_ns = Some(50_000_000);
     send(&collector.url(), "db1", LONG_AGO, batches);
-    assert_eq!(rig.traced_seconds(), (26.0, 36.0, 1000));
+    assert_eq!(rig.traced_seconds(), (27.0, 36.0, 900));
+}
+
+#[test]
+fn a_stall_that_outlasts_the_margin_is_archived_with_what_led_up_to_it() {
+    let rig = Rig::new();
+    let collector = rig.collector("--trace-slower-than 5s --trace-margin 2s");
+    let mut batches: Vec<_> = (0..60).map(|second| PLAIN.second("db1", second)).collect();
+    batches[0].streams[0].setting.host = Some(<_>::default());
+    let setting = batches[0].streams[0].setting.clone();
+    batches.iter_mut().for_each(|batch| batch.streams[0].setting = setting.clone());
+    let stalled = &mut batches[20].requests[50];
+    (stalled.latency_ns, stalled.in_flight) = (None, 1.try_into().ok());
+    let (stream, issued_ns, op) = (stalled.stream, stalled.issued_ns, stalled.op);
+    let late = LateCompletion { stream, issued_ns, op, latency_ns: 15 * SECOND, error: None };
+    batches[35].late_completions.push(late);
+    send(&collector.url(), "db1", LONG_AGO, batches);
+    assert_eq!(rig.traced_seconds(), (18.0, 38.0, 2000));
+    let rows = rig.run(&format!("convert -o - {}", rig.files("store/traces").join(" ")));
+    assert_eq!(rows.matches(",15000000000,").count(), 1);
 }
 
 /// Also leaves its store where `IOMOLD_KEEP_STORE` says, for `cargo xtask spark`.
@@ -181,6 +277,8 @@ fn a_store_of_version_1_opens() {
     output_of(rig.command("cp", "-r").arg(format!("{ROOT}/tests/formats/v1-store")).arg("store"));
     assert_eq!(rig.stored(), (300, 0));
     rig.check_tables("store", 300);
+    let notes = rig.pull("store")["edits"].to_string();
+    assert!(notes.contains("the working set and miss ratios may be far off"), "{notes}");
 }
 
 #[test]

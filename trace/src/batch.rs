@@ -9,6 +9,9 @@ pub const ZERO_CONTENT: u64 = 0x620f_0b67_a91f_7f74;
 /// The most hashes of one request.
 pub const MAX_HASHES: usize = 16_384;
 
+/// The most [`Batch::notes`] of one source that are kept.
+pub const MAX_NOTES: usize = 64;
+
 /// How a source's times count.
 #[derive(Clone, Copy, Debug, Default, PartialEq, Eq)]
 pub struct Timebase {
@@ -95,7 +98,7 @@ impl Stream {
 pub struct Loss {
     /// Whose they were.
     pub stream: StreamId,
-    /// When that was noticed.
+    /// When that happened, as nearly as the source can tell.
     pub time_ns: u64,
     /// Whole requests.
     pub requests: u64,
@@ -142,6 +145,9 @@ pub struct Batch {
     pub skipped_probe_runs: u64,
     /// Bad lines or records that were passed over in a trace file.
     pub skipped_records: u64,
+    /// What else qualifies the events, in words, such as that the model which they were drawn from
+    /// had lost some.
+    pub notes: Vec<String>,
     /// The source's buffers are filling up, so it will soon drop events unless its user hurries.
     pub is_backed_up: bool,
     /// No later batch holds a request issued before this.
@@ -156,6 +162,7 @@ impl Batch {
         self.late_completions.clear();
         self.losses.clear();
         self.tallies.clear();
+        self.notes.clear();
         self.file_events.clear();
         self.hashes.clear();
         self.paths.clear();
@@ -221,7 +228,7 @@ impl Batch {
         self.hashes.len() + self.paths.len() / 8
     }
 
-    /// Takes out the events and tallies of `time_ns` or later. Everything else stays.
+    /// Takes out the events, tallies and losses of `time_ns` or later. Everything else stays.
     #[must_use]
     pub fn split_off(&mut self, time_ns: u64) -> Self {
         let first = self.requests.partition_point(|request| request.issued_ns < time_ns);
@@ -231,9 +238,11 @@ impl Batch {
         let first = self.file_events.partition_point(|event| event.issued_ns < time_ns);
         let (file_events, paths) = (self.file_events.split_off(first), self.paths.clone());
         let tallies = self.tallies.extract_if(.., |tally| tally.time_ns >= time_ns).collect();
+        let losses = self.losses.extract_if(.., |loss| loss.time_ns >= time_ns).collect();
         Self {
             requests,
             tallies,
+            losses,
             file_events,
             paths,
             hashes: self.hashes.clone(),

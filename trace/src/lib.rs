@@ -8,6 +8,7 @@ mod file;
 mod file_op;
 mod formats;
 mod hints;
+mod late;
 pub mod nfs;
 mod read;
 mod text;
@@ -16,7 +17,7 @@ mod write;
 pub use atomic_file::AtomicFile;
 pub use backlog::Backlog;
 pub use batch::{
-    Batch, Layer, Loss, MAX_HASHES, Stream, StreamId, Tally, Timebase, UNKNOWN_CONTENT,
+    Batch, Layer, Loss, MAX_HASHES, MAX_NOTES, Stream, StreamId, Tally, Timebase, UNKNOWN_CONTENT,
     ZERO_CONTENT,
 };
 pub use block::{BlockOp, BlockRequest, Flags, LateCompletion, ProcessName, Submitter};

@@ -10,6 +10,7 @@ use std::{
 use crate::{
     Batch, Timebase,
     formats::{csv::CsvEncoder, iolog::IologEncoder, iot::IotEncoder, parquet::ParquetEncoder},
+    late::LateLatencies,
 };
 
 /// A format that can be written.
@@ -67,7 +68,8 @@ pub struct TraceWriter<W: Write> {
     encoder: Box<dyn Encoder<BufWriter<W>>>,
     format: OutputFormat,
     lost: u64,
-    late: u64,
+    /// For the formats that have a latency in each row.
+    late: Option<LateLatencies>,
     tallied: u64,
 }
 
@@ -81,7 +83,9 @@ impl<W: Write + Send + 'static> TraceWriter<W> {
             OutputFormat::Parquet => Box::new(ParquetEncoder::new(out, timebase)),
             OutputFormat::Iolog => Box::new(IologEncoder::new(out)?),
         };
-        Ok(Self { encoder, format, lost: 0, late: 0, tallied: 0 })
+        let has_rows = matches!(format, OutputFormat::Csv | OutputFormat::Parquet);
+        let late = has_rows.then(LateLatencies::new).transpose()?;
+        Ok(Self { encoder, format, lost: 0, late, tallied: 0 })
     }
 
     /// Adds the next batch.
@@ -93,12 +97,14 @@ impl<W: Write + Send + 'static> TraceWriter<W> {
         }
         self.lost =
             batch.losses.iter().fold(self.lost, |lost, loss| lost.saturating_add(loss.requests));
-        self.late += batch.late_completions.len() as u64;
         self.tallied = batch
             .tallies
             .iter()
             .fold(self.tallied, |sum, tally| sum.saturating_add(tally.requests));
-        self.encoder.write(batch)
+        match &mut self.late {
+            Some(late) => late.push(batch, |batch| self.encoder.write(batch)),
+            None => self.encoder.write(batch),
+        }
     }
 
     /// Ends the current block of a `.iot`, so that it can be read even if the file is never finished.
@@ -107,7 +113,7 @@ impl<W: Write + Send + 'static> TraceWriter<W> {
     }
 
     /// Ends the trace. Returns the output, and notes on what the format could not hold.
-    pub fn finish(self) -> io::Result<(W, Vec<String>)> {
+    pub fn finish(mut self) -> io::Result<(W, Vec<String>)> {
         let mut notes = Vec::new();
         if self.format != OutputFormat::Iot && self.lost > 0 {
             notes.push(format!(
@@ -121,11 +127,16 @@ impl<W: Write + Send + 'static> TraceWriter<W> {
                 self.tallied
             ));
         }
-        if matches!(self.format, OutputFormat::Csv | OutputFormat::Parquet) && self.late > 0 {
-            notes.push(format!(
-                "very slow requests whose latency only a .iot can hold: {}",
-                self.late
-            ));
+        if let Some(late) = self.late {
+            let homeless = late.finish(|batch| self.encoder.write(batch))?;
+            if let Some(slowest_ns) = homeless.iter().map(|late| late.latency_ns).max() {
+                notes.push(format!(
+                    "very slow requests whose latency is in no row, because they began before this \
+                     trace or millions of requests before they ended: {}; the slowest took {:.1} s",
+                    homeless.len(),
+                    slowest_ns as f64 / 1e9
+                ));
+            }
         }
         let mut out = self
             .encoder

@@ -103,6 +103,11 @@ impl BlockSource {
         self.reorder.expire(now_ns);
     }
 
+    /// For when records have been dropped.
+    pub(crate) fn forget_overdue(&mut self) {
+        self.reorder.forget_overdue();
+    }
+
     /// Whether no completion is awaited.
     pub(crate) fn is_idle(&self) -> bool {
         self.reorder.is_idle()

@@ -13,10 +13,12 @@ use iomold_trace::{Batch, BlockOp, BlockRequest, LateCompletion, StreamId, Waits
 const MAX_HOLD_NS: u64 = 2_000_000_000;
 const MAX_HELD: usize = 30_000;
 
-/// Several of the kernel's 30 s timeouts: a completion that has not come by then never will.
+/// Several of the kernel's 30 s timeouts. A completion that has not come by then was most likely
+/// missed, so the request no longer counts as in flight.
 const EXPIRY_NS: u64 = 120_000_000_000;
 /// Requests beyond this many are counted, but their completions are not awaited.
 const MAX_IN_FLIGHT: usize = 114_688;
+const MAX_OVERDUE: usize = 4096;
 
 /// One use of a request or bio. Addresses are reused all the time; tokens tell the uses apart.
 #[derive(Clone, Copy, Debug)]
@@ -28,6 +30,8 @@ pub(super) struct Identity {
 #[derive(Debug, Default)]
 pub(super) struct Reorder {
     in_flight: HashMap<u64, InFlight>,
+    /// Those that have expired. A frozen or pathless device may yet complete them.
+    overdue: HashMap<u64, InFlight>,
     held: Held,
     /// Those of held requests, by sequence.
     hashes: HashMap<u64, Box<[u64]>>,
@@ -78,6 +82,9 @@ impl Reorder {
             self.depths.resize(stream.index() + 1, 0);
         }
 
+        if !self.overdue.is_empty() {
+            self.overdue.remove(&identity.address);
+        }
         let is_awaited = request.error.is_none() && self.in_flight.len() < MAX_IN_FLIGHT;
         if is_awaited {
             let sequence = self.held.first_sequence + self.held.requests.len() as u64;
@@ -118,7 +125,12 @@ impl Reorder {
         error: Option<NonZero<u16>>,
         is_last: bool,
     ) {
-        let Entry::Occupied(mut entry) = self.in_flight.entry(identity.address) else { return };
+        let Entry::Occupied(mut entry) = self.in_flight.entry(identity.address) else {
+            if is_last && !self.overdue.is_empty() {
+                self.complete_overdue(identity, time_ns, error);
+            }
+            return;
+        };
         let flight = entry.get_mut();
         if flight.token != identity.token {
             return;
@@ -133,6 +145,17 @@ impl Reorder {
         match self.held.settle(sequence) {
             Some(request) => (request.latency_ns, request.error) = (Some(latency_ns), error),
             None => self.late.push(LateCompletion { stream, issued_ns, op, latency_ns, error }),
+        }
+    }
+
+    #[cold]
+    fn complete_overdue(&mut self, identity: Identity, time_ns: u64, error: Option<NonZero<u16>>) {
+        let flight = self.overdue.remove(&identity.address);
+        if let Some(InFlight { issued_ns, stream, op, .. }) =
+            flight.filter(|flight| flight.token == identity.token)
+        {
+            let latency_ns = time_ns.saturating_sub(issued_ns);
+            self.late.push(LateCompletion { stream, issued_ns, op, latency_ns, error });
         }
     }
 
@@ -184,20 +207,29 @@ impl Reorder {
             .min(limit_ns);
     }
 
-    /// Forgets requests whose completions must have been missed.
+    /// Stops counting on the completions that have most likely been missed.
     pub(super) fn expire(&mut self, now_ns: u64) {
         // A queue cycles through all its memory, so one that a stall has grown misses the cache.
         self.held.requests.shrink_to(1024);
         let is_overdue =
             |_: &u64, flight: &mut InFlight| now_ns.saturating_sub(flight.issued_ns) > EXPIRY_NS;
-        for (_, orphan) in self.in_flight.extract_if(is_overdue) {
+        for (address, orphan) in self.in_flight.extract_if(is_overdue) {
             self.depths[orphan.stream.index()] -= 1;
             self.held.settle(orphan.sequence);
+            if self.overdue.len() < MAX_OVERDUE {
+                self.overdue.insert(address, orphan);
+            }
         }
+    }
+
+    /// For when records go unseen: a later request at the same address could pass for an overdue one.
+    pub(super) fn forget_overdue(&mut self) {
+        self.overdue.clear();
     }
 
     pub(super) fn stop_waiting(&mut self) {
         self.expire(u64::MAX);
+        self.forget_overdue();
     }
 
     pub(super) fn skip(&mut self) {
@@ -283,6 +315,22 @@ mod tests {
         reorder.complete(id(1, 0), 9 * MAX_HOLD_NS, EIO, true);
         let late = released(&mut reorder, 10 * MAX_HOLD_NS).late_completions;
         assert_eq!((late.len(), late[0].latency_ns, late[0].error), (1, 9 * MAX_HOLD_NS, EIO));
+    }
+
+    #[test]
+    fn a_stall_of_many_minutes_keeps_its_latency_unless_its_address_is_used_again() {
+        let mut reorder = Reorder::default();
+        reorder.issue(id(1, 0), read_at(0));
+        reorder.issue(id(2, 0), read_at(1));
+        reorder.expire(2 * EXPIRY_NS);
+        assert_eq!(latencies(&released(&mut reorder, 2 * EXPIRY_NS)), [None, None]);
+        reorder.issue(id(2, 0), read_at(3 * EXPIRY_NS));
+        for address in [1, 2, 2] {
+            reorder.complete(id(address, 0), 3 * EXPIRY_NS + 5, None, true);
+        }
+        let batch = released(&mut reorder, 4 * EXPIRY_NS);
+        let late: Vec<_> = batch.late_completions.iter().map(|late| late.latency_ns).collect();
+        assert_eq!((late, latencies(&batch)), (vec![3 * EXPIRY_NS + 5], vec![Some(5)]));
     }
 
     #[test]

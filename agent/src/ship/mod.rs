@@ -231,12 +231,7 @@ impl Shipper {
 
     fn pack(&mut self, batch: &mut Batch) -> io::Result<()> {
         self.pack_backlog()?;
-        let rest = self.segmenter.split(batch, self.until_ns, self.is_segment_full());
-        self.add(batch)?;
-        if let Some(rest) = rest {
-            self.end_segment()?;
-            self.add(&rest)?;
-        }
+        self.add_in_segments(batch)?;
         if self.until_ns >= self.sent_until_ns + SEND_INTERVAL_NS {
             self.flush(false)?;
         }
@@ -258,7 +253,18 @@ impl Shipper {
     }
 
     fn pack_backlog(&mut self) -> io::Result<()> {
-        self.backlog.take().map_or(Ok(()), |backlog| self.add(&backlog))
+        self.backlog.take().map_or(Ok(()), |mut backlog| self.add_in_segments(&mut backlog))
+    }
+
+    fn add_in_segments(&mut self, batch: &mut Batch) -> io::Result<()> {
+        let mut rest = self.segmenter.split(batch, self.until_ns, self.is_segment_full());
+        self.add(batch)?;
+        while let Some(mut later) = rest {
+            self.end_segment()?;
+            rest = self.segmenter.split(&mut later, self.until_ns, false);
+            self.add(&later)?;
+        }
+        Ok(())
     }
 
     fn add(&mut self, batch: &Batch) -> io::Result<()> {

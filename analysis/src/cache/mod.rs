@@ -27,6 +27,7 @@ use self::{
     report::{Outcome, Source},
     simulation::Simulation,
 };
+use crate::{DoubtCounter, Doubts};
 
 /// The first size of a curve. Each further one is twice as large.
 const SMALLEST: u64 = 1 << 20;
@@ -145,6 +146,9 @@ pub enum CacheError {
 #[derive(Debug)]
 pub struct CacheStudy {
     question: CacheQuestion,
+    doubts: DoubtCounter,
+    /// Those that were only counted are among them.
+    requests: u64,
     pages: Pages,
     curve: Option<Curve>,
     simulations: Vec<Simulation>,
@@ -172,6 +176,8 @@ impl CacheStudy {
         let unbounded =
             policies.iter().filter(needs_ladder).map(|policy| (new(policy, u64::MAX), SMALLEST));
         Ok(Self {
+            doubts: DoubtCounter::default(),
+            requests: 0,
             pages: Pages::new(*sample),
             curve: has_curve.then(|| Curve::new(*sample)),
             simulations: simulations.collect(),
@@ -187,11 +193,16 @@ impl CacheStudy {
             model.streams.iter().filter_map(|stream| stream.block()?.locality.as_ref());
         let (locality, None) = (localities.next()?, localities.next()) else { return None };
         let is_plain = question.policies == [CachePolicy::Lru] && !question.writes_back;
-        is_plain.then(|| CacheReport::of_locality(locality, question))
+        let report = is_plain.then(|| CacheReport::of_locality(locality, question))?;
+        Some(report.qualified_by(Doubts::of_model(model), block_requests(model)))
     }
 
     /// Adds the next batch.
     pub fn push(&mut self, batch: &Batch) -> Result<(), CacheError> {
+        self.doubts.push(batch);
+        let tallied = batch.tallies.iter().map(|tally| tally.requests);
+        self.requests =
+            tallied.fold(self.requests + batch.requests.len() as u64, u64::saturating_add);
         self.pages.meet(batch);
         let mut touches = Vec::with_capacity(CHUNK);
         for request in &batch.requests {
@@ -247,6 +258,11 @@ impl CacheStudy {
         }
     }
 
+    /// For events that were drawn from `model`. The answer has its doubts.
+    pub fn finish_drawn_from(self, model: &Model) -> Result<CacheReport, CacheError> {
+        Ok(self.finish(true)?.qualified_by(Doubts::of_model(model), block_requests(model)))
+    }
+
     /// `is_synthetic` says that the events were drawn from a model.
     pub fn finish(mut self, is_synthetic: bool) -> Result<CacheReport, CacheError> {
         let (question, pages) = (&self.question, &self.pages);
@@ -277,8 +293,14 @@ impl CacheStudy {
             .iter()
             .flat_map(|policy| sizes.iter().filter_map(move |size| outcome(*policy, *size)));
         let source = if is_synthetic { Source::Synthetic } else { Source::Trace };
-        Ok(CacheReport::new(source, question, pages, outcomes, self.curve.as_ref()))
+        let report = CacheReport::new(source, question, pages, outcomes, self.curve.as_ref());
+        Ok(report.qualified_by(self.doubts.doubts(), self.requests))
     }
+}
+
+fn block_requests(model: &Model) -> u64 {
+    let blocks = model.streams.iter().filter_map(|stream| Some(stream.block()?.total().count));
+    blocks.fold(0, u64::saturating_add)
 }
 
 fn sizes(question: &CacheQuestion, working_set_bytes: u64) -> Vec<u64> {

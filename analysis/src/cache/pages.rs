@@ -49,7 +49,6 @@ pub(super) struct Pages {
     pub(super) accesses: [u64; 2],
     /// Reads that found another content than the page was known to have.
     pub(super) inconsistencies: u64,
-    pub(super) lost: u64,
 }
 
 impl Pages {
@@ -66,14 +65,11 @@ impl Pages {
             names,
             accesses: [0; 2],
             inconsistencies: 0,
-            lost: 0,
         }
     }
 
     pub(super) fn meet(&mut self, batch: &Batch) {
         self.names.extend(batch.streams.iter().map(|stream| (stream.id, stream.name.clone())));
-        self.lost =
-            batch.losses.iter().fold(self.lost, |all, loss| all.saturating_add(loss.requests));
     }
 
     /// Returns the addresses of the pages that it counted.

@@ -6,6 +6,7 @@ use std::{
 };
 
 use iomold_model::{Locality, PAGE};
+use iomold_trace::Layer;
 use serde::Serialize;
 
 use super::{
@@ -15,7 +16,7 @@ use super::{
     sizes,
 };
 use crate::{
-    table,
+    Doubts, table,
     units::{bytes, count, counted, duration, percent, printable},
 };
 
@@ -58,7 +59,11 @@ pub(super) enum Source {
 #[derive(Debug, Serialize)]
 pub struct CacheReport {
     source: Source,
+    /// The share of all accesses that the answer rests on.
     sample: f64,
+    /// The share of pages that was followed.
+    #[serde(skip)]
+    page_sample: f64,
     write_back: bool,
     accesses: u64,
     working_set_bytes: u64,
@@ -69,6 +74,7 @@ pub struct CacheReport {
     results: Vec<Answer>,
     #[serde(skip_serializing_if = "Vec::is_empty")]
     needed: Vec<Needed>,
+    doubts: Doubts,
 }
 
 #[derive(Debug, Serialize)]
@@ -122,8 +128,7 @@ impl CacheReport {
     ) -> Self {
         let mut report =
             Self::empty(source, question, pages.accesses.iter().sum(), pages.working_set_bytes());
-        (report.sample, report.inconsistent_reads, report.lost) =
-            (pages.sample, pages.inconsistencies, pages.lost);
+        (report.page_sample, report.inconsistent_reads) = (pages.sample, pages.inconsistencies);
         report.results = outcomes.map(|outcome| report.answer(outcome, pages)).collect();
         let needed = |policy: &CachePolicy| {
             let target = question.target_hit_ratio?;
@@ -139,7 +144,7 @@ impl CacheReport {
 
     pub(super) fn of_locality(locality: &Locality, question: &CacheQuestion) -> Self {
         let accesses = locality.accesses();
-        // A segment's reuse is measured against earlier segments too, and can reach past its own pages.
+        // A segment of an earlier iomold measured reuse against the segments before it too.
         let farthest = locality
             .reuse_pages
             .as_ref()
@@ -173,6 +178,14 @@ impl CacheReport {
         report
     }
 
+    /// `requests` are those of the block streams, the ones that were only counted included.
+    pub(super) fn qualified_by(mut self, mut doubts: Doubts, requests: u64) -> Self {
+        doubts.keep_layers(|layer| layer == Layer::Block);
+        let described = 1.0 - (doubts.only_counted() as f64 / requests.max(1) as f64).min(1.0);
+        (self.sample, self.lost) = (self.page_sample * described, doubts.lost());
+        Self { doubts, ..self }
+    }
+
     fn empty(
         source: Source,
         question: &CacheQuestion,
@@ -186,6 +199,7 @@ impl CacheReport {
         Self {
             source,
             sample,
+            page_sample: sample,
             write_back,
             accesses,
             working_set_bytes,
@@ -195,6 +209,7 @@ impl CacheReport {
             disk_time_ns,
             results,
             needed,
+            doubts: Doubts::default(),
         }
     }
 
@@ -274,8 +289,7 @@ impl Display for CacheReport {
         let notes = [
             matches!(self.source, Source::Model).then(|| "from the model's reuse distances".to_owned()),
             matches!(self.source, Source::Synthetic).then(|| "from a trace drawn from the model".to_owned()),
-            (self.sample < 1.0).then(|| format!("estimated from {} of the pages", percent(self.sample))),
-            (self.lost > 0).then(|| format!("the recording lost {}", counted(self.lost, "request", "requests"))),
+            (self.page_sample < 1.0).then(|| format!("estimated from {} of the pages", percent(self.page_sample))),
             (self.inconsistent_reads > 0).then(|| {
                 let reads = counted(self.inconsistent_reads, "read", "reads");
                 format!("{reads} found other content than was last seen there; the earlier content was kept")
@@ -303,7 +317,7 @@ impl Display for CacheReport {
                 )?,
             }
         }
-        Ok(())
+        write!(out, "{}", self.doubts)
     }
 }
 

@@ -10,7 +10,7 @@ use std::{
 use iomold_model::{BlockWorkload, Cell, Dimension, Locality, Model, StreamModel};
 use serde::Serialize;
 
-use crate::{table::table, units::printable};
+use crate::{Doubts, table::table, units::printable};
 
 /// Measures besides the dimensions.
 const MEASURES: [&str; 8] =
@@ -24,6 +24,7 @@ pub struct Comparison {
     streams: Vec<Pair>,
     /// Streams that only one has.
     unmatched: Vec<String>,
+    doubts: Doubts,
 }
 
 #[derive(Debug, Serialize)]
@@ -63,6 +64,7 @@ impl Comparison {
             distance: streams.iter().map(|pair| pair.distance).fold(least, f64::max),
             streams,
             unmatched,
+            doubts: Doubts::of_both(Doubts::of_model(a), Doubts::of_model(b)),
         }
     }
 
@@ -214,9 +216,10 @@ impl fmt::Display for Comparison {
         match farthest.filter(|_| self.distance > 0.0 && self.unmatched.is_empty()) {
             Some((pair, (name, _))) => {
                 let (distance, stream) = (figure(self.distance), printable(&pair.names[0]));
-                writeln!(out, "Overall {distance}: the largest, along {name} in {stream}.")
+                writeln!(out, "Overall {distance}: the largest, along {name} in {stream}.")?;
             }
-            None => writeln!(out, "Overall {}.", figure(self.distance)),
+            None => writeln!(out, "Overall {}.", figure(self.distance))?,
         }
+        write!(out, "{}", self.doubts)
     }
 }

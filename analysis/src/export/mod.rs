@@ -8,12 +8,12 @@ mod plan;
 mod profile;
 mod zones;
 
-use std::collections::BTreeSet;
+use std::{collections::BTreeSet, fmt::Write};
 
 use iomold_model::Model;
 
 use self::plan::Plan;
-use crate::units::printable;
+use crate::{Doubts, units::printable};
 
 /// A benchmark that a model can be exported to.
 #[derive(Clone, Copy, Debug, PartialEq, Eq)]
@@ -79,6 +79,12 @@ impl Export {
                 Tool::Iozone => iozone::write(&plan, &stem, &title, &mut export),
             }
         }
+        let doubts = Doubts::of_model(model);
+        for file in &mut export.files {
+            for text in doubts.texts() {
+                let _ = writeln!(file.text, "# Bear in mind: {}", inert_sentence(text));
+            }
+        }
         export
     }
 
@@ -96,8 +102,17 @@ impl Export {
 
 /// Short, on one line, and with nothing that a shell or a job file would expand.
 fn inert(name: &str) -> String {
+    plain_characters(name, 100)
+}
+
+/// Likewise for a sentence.
+fn inert_sentence(text: &str) -> String {
+    plain_characters(&text.replace('%', " percent").replace(['(', ')'], "").replace(';', ","), 300)
+}
+
+fn plain_characters(text: &str, most: usize) -> String {
     let is_plain = |c: &char| c.is_ascii_alphanumeric() || "/._-:, ".contains(*c);
-    name.chars().take(100).map(|c| Some(c).filter(is_plain).unwrap_or('_')).collect()
+    text.chars().take(most).map(|c| Some(c).filter(is_plain).unwrap_or('_')).collect()
 }
 
 fn unique_stem(name: &str, taken: &mut BTreeSet<String>) -> String {

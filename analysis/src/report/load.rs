@@ -42,6 +42,11 @@ impl Tally {
         Self { requests: 1.0, bytes: bytes as f64, timed, latency_ns }
     }
 
+    /// For a request that has been counted already.
+    pub(super) fn of_latency(latency_ns: u64) -> Self {
+        Self { timed: 1.0, latency_ns: latency_ns as f64, ..Self::default() }
+    }
+
     /// So many requests, of the mean size that `load` has.
     fn part_of(load: iomold_model::Load, requests: f64, moves_data: bool) -> Self {
         let each = if moves_data { load.bytes as f64 / load.count.max(1) as f64 } else { 0.0 };

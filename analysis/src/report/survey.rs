@@ -58,6 +58,11 @@ impl Survey {
                 place,
             );
         }
+        for late in &batch.late_completions {
+            let Some((.., grid)) = self.streams.get_mut(&late.stream) else { continue };
+            let time_ns = late.issued_ns.saturating_sub(self.start_ns);
+            grid.add(time_ns, late.op.name(), Tally::of_latency(late.latency_ns), None);
+        }
         for event in &batch.file_events {
             let Some((.., grid)) = self.streams.get_mut(&event.stream) else { continue };
             let moves_data = event.op.moves_data();

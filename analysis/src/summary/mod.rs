@@ -18,7 +18,7 @@ use serde::Serialize;
 
 use self::{amplification::Amplification, content::Content, dependencies::Dependencies};
 pub(crate) use self::{brief::Brief, files::busiest_share};
-use crate::fit::Fit;
+use crate::{Doubts, fit::Fit};
 
 /// The main figures of a model. It displays as text for people and serialises for programs.
 #[derive(Debug, Serialize)]
@@ -29,6 +29,8 @@ pub struct Summary {
     skipped_probe_runs: u64,
     skipped_records: u64,
     edits: Vec<String>,
+    /// The text says the same under each stream.
+    doubts: Doubts,
     streams: Vec<Stream>,
     amplification: Vec<Amplification>,
 }
@@ -157,6 +159,7 @@ impl Summary {
             skipped_probe_runs: model.skipped_probe_runs,
             skipped_records: model.skipped_records,
             edits: model.edits.clone(),
+            doubts: Doubts::of_model(model),
             streams: model.streams.iter().map(|each| stream(each, model.duration_ns)).collect(),
             amplification: Amplification::all_of(model),
         }

@@ -12,7 +12,8 @@ use jiff::{Timestamp, civil::Date};
 use super::Archive;
 use crate::{
     StoreError,
-    pull::join_in_order,
+    join::HostJoiner,
+    pull::stretch_of,
     store::{Folder, Kind, Name, Shelf, date_of},
     tables,
 };
@@ -151,11 +152,31 @@ impl Archive {
         let [first, .., last] = group else { return Ok(()) };
         let duration_ns = last.end_unix_ns().abs_diff(first.start_unix_ns);
         let name = Name { kind: Kind::Group, duration_ns, last_batch: last.last_batch, ..*first };
-        let (key, mut models) = (folder.key(&name), Vec::<Model>::new());
+        let (key, mut models, mut notes) = (folder.key(&name), Vec::<Model>::new(), Vec::new());
         for part in group {
-            models.push(self.store.model(folder, part).await?);
+            match self.store.model(folder, part).await {
+                Err(error @ StoreError::Damaged { .. }) => {
+                    let copy = self.store.set_aside(&folder.key(part)).await?;
+                    tracing::warn!(
+                        "{error}; compaction goes on without it, and it is kept as {copy}"
+                    );
+                    let stretch = stretch_of(&folder.host, part);
+                    notes.push(format!("{stretch} is left out, because its segment was damaged"));
+                }
+                model => models.push(model?),
+            }
         }
-        let joined = crate::compute(|| Ok(join_in_order(models)?.0.to_bytes()?)).await;
+        let joined = crate::compute(move || {
+            let mut joiner = HostJoiner::new(name.start_unix_ns);
+            for model in models {
+                joiner.add(model)?;
+            }
+            let (mut model, _) = joiner.finish()?;
+            model.duration_ns = model.duration_ns.max(duration_ns);
+            model.edits.append(&mut notes);
+            Ok(model.to_bytes()?)
+        })
+        .await;
         let joined = joined.map_err(|error: Box<dyn std::error::Error + Send + Sync>| {
             self.store.failed("make", &key, &*error)
         })?;
@@ -185,7 +206,15 @@ impl Archive {
         } else {
             let mut parts = Vec::new();
             for part in group {
-                parts.push(self.store.get(&folder.key(part)).await?);
+                let (key, table) = (folder.key(part), self.store.get(&folder.key(part)).await?);
+                if tables::is_whole(&table) {
+                    parts.push(table);
+                } else {
+                    let (place, copy) = (self.store.place(&key), self.store.set_aside(&key).await?);
+                    tracing::warn!(
+                        "{place} is damaged; compaction goes on without it, and it is kept as {copy}"
+                    );
+                }
             }
             let table = crate::compute(move || tables::concatenate(&parts)).await;
             let table: bytes::Bytes = table

@@ -5,7 +5,7 @@ use std::{collections::VecDeque, io, time::Duration};
 use iomold_rpc::HostName;
 use iomold_trace::{Batch, Packer, Packet, Timebase};
 
-use super::Traces;
+use super::{Traces, stalls::Stalls};
 
 /// Excerpts begin and end on packets, which are about this long.
 const PACKET_NS: u64 = 1_000_000_000;
@@ -25,7 +25,8 @@ pub(crate) struct Excerpt {
 #[derive(Debug)]
 pub(super) struct Excerpts {
     packer: Packer,
-    slow_ns: Option<u64>,
+    /// Absent if everything is kept.
+    stalls: Option<Stalls>,
     margin_ns: u64,
     /// Every packet that starts before this is kept.
     wanted_until_ns: u64,
@@ -48,15 +49,15 @@ fn weight(packet: &Packet) -> usize {
 impl Excerpts {
     pub(super) fn new(traces: Traces, start_ns: u64) -> io::Result<Self> {
         let nanoseconds = |span: Duration| u64::try_from(span.as_nanos()).unwrap_or(u64::MAX);
-        let (slow_ns, margin_ns, wanted_until_ns) = match traces {
+        let (stalls, margin_ns, wanted_until_ns) = match traces {
             Traces::Always => (None, 0, u64::MAX),
             Traces::Around { latency, margin } => {
-                (Some(nanoseconds(latency)), nanoseconds(margin), 0)
+                (Some(Stalls::new(nanoseconds(latency))), nanoseconds(margin), 0)
             }
         };
         Ok(Self {
             packer: Packer::new()?,
-            slow_ns,
+            stalls,
             margin_ns,
             wanted_until_ns,
             packed_ns: start_ns,
@@ -74,12 +75,15 @@ impl Excerpts {
     }
 
     pub(super) fn push(&mut self, batch: &Batch, host: &HostName) {
-        if let Some(end_ns) = self.slow_ns.and_then(|slow_ns| last_slow_end(batch, slow_ns)) {
-            self.wanted_until_ns = end_ns.saturating_add(self.margin_ns).max(self.wanted_until_ns);
+        if let Some(stall) = self.stalls.as_mut().and_then(|stalls| stalls.find(batch)) {
+            self.wanted_until_ns =
+                stall.end.saturating_add(self.margin_ns).max(self.wanted_until_ns);
             self.recent_bytes = 0;
-            std::mem::take(&mut self.recent)
-                .into_iter()
-                .for_each(|(start_ns, packet)| self.keep(start_ns, packet));
+            for (start_ns, packet) in std::mem::take(&mut self.recent) {
+                if packet.until_ns >= stall.start.saturating_sub(self.margin_ns) {
+                    self.keep(start_ns, packet);
+                }
+            }
         }
         self.until_ns = batch.until_ns;
         let mut packets = Vec::new();
@@ -129,7 +133,9 @@ impl Excerpts {
         }
         self.recent_bytes += weight(&packet);
         self.recent.push_back((start_ns, packet));
-        let oldest_ns = self.packed_ns.saturating_sub(self.margin_ns);
+        let stalls = self.stalls.as_ref();
+        let start_ns = stalls.map_or(self.packed_ns, |all| all.earliest_start_ns(self.packed_ns));
+        let oldest_ns = start_ns.saturating_sub(self.margin_ns);
         while let Some((_, old)) = self
             .recent
             .pop_front_if(|(_, old)| old.until_ns < oldest_ns || self.recent_bytes > ENOUGH_BYTES)
@@ -151,15 +157,4 @@ impl Excerpts {
             _ => self.kept.push((start_ns, vec![packet])),
         }
     }
-}
-
-/// When the last of the batch's slow requests completed.
-fn last_slow_end(batch: &Batch, slow_ns: u64) -> Option<u64> {
-    let timed = (batch.requests.iter().map(|request| (request.issued_ns, request.latency_ns)))
-        .chain(batch.file_events.iter().map(|event| (event.issued_ns, event.latency_ns)))
-        .chain(batch.late_completions.iter().map(|late| (late.issued_ns, Some(late.latency_ns))));
-    let slow = timed.filter_map(|(issued_ns, latency_ns)| {
-        Some((issued_ns, latency_ns.filter(|ns| *ns >= slow_ns)?))
-    });
-    slow.map(|(issued_ns, latency_ns)| issued_ns.saturating_add(latency_ns)).max()
 }

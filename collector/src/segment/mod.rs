@@ -1,11 +1,12 @@
 //! Makes everything that is stored of a segment, from one source's batches.
 
 mod excerpts;
+mod stalls;
 mod windows;
 
-use std::{io, ops::RangeInclusive, time::Duration};
+use std::{collections::HashMap, io, ops::RangeInclusive, time::Duration};
 
-use iomold_model::{Builder, Model, Options};
+use iomold_model::{Builder, Model, Options, PAGE, PageHistory};
 use iomold_rpc::{
     HostName,
     v1::{SegmentStart, Window},
@@ -53,6 +54,8 @@ pub(crate) struct Segment {
     pub(crate) host: HostName,
     pub(crate) name: Name,
     pub(crate) model: Model,
+    /// For each block stream that moved data, the bytes that no earlier segment had touched.
+    pub(crate) new_bytes: HashMap<String, u64>,
     pub(crate) windows: Vec<Window>,
     pub(crate) excerpts: Vec<Excerpt>,
 }
@@ -63,6 +66,8 @@ pub(crate) struct Modeller {
     start: SegmentStart,
     until_ns: u64,
     builder: Builder,
+    /// By stream.
+    histories: HashMap<String, PageHistory>,
     windows: Windows,
     excerpts: Option<Excerpts>,
 }
@@ -73,11 +78,13 @@ impl Modeller {
         start: SegmentStart,
         modelling: &Modelling,
     ) -> io::Result<Self> {
-        let Modelling { options, traces } = modelling;
+        let Modelling { mut options, traces } = modelling.clone();
+        options.makes_segments = true;
         let timebase = Timebase { origin_unix_ns: None, start_ns: start.start_ns };
         Ok(Self {
             windows: Windows::new(&host, options.window, start),
-            builder: Builder::new(timebase, options.clone()),
+            builder: Builder::new(timebase, options),
+            histories: HashMap::new(),
             excerpts: traces.map(|traces| Excerpts::new(traces, start.start_ns)).transpose()?,
             host,
             start,
@@ -137,9 +144,21 @@ impl Modeller {
                 first_batch: *batches.start(),
                 last_batch: *batches.end(),
             },
+            new_bytes: self.new_bytes(&model),
             model,
             windows: self.windows.take(),
             excerpts: excerpts.unwrap_or_default(),
         }
+    }
+
+    fn new_bytes(&mut self, model: &Model) -> HashMap<String, u64> {
+        let mut new_bytes = HashMap::new();
+        for stream in &model.streams {
+            if let Some(locality) = stream.block().and_then(|block| block.locality.as_ref()) {
+                let pages = self.histories.entry(stream.name.clone()).or_default().add(locality);
+                new_bytes.insert(stream.name.clone(), pages.saturating_mul(PAGE));
+            }
+        }
+        new_bytes
     }
 }

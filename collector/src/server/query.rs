@@ -5,7 +5,7 @@ use std::{collections::BTreeMap, sync::Arc};
 use bytes::Bytes;
 use futures_util::{StreamExt, stream};
 use iomold_rpc::{
-    HostName, Status,
+    HostName, SKIP_BAD_HEADER, Status,
     v1::{
         FetchModelRequest, Host, ListHostsRequest, ListHostsResponse, ListStreamsRequest,
         ListStreamsResponse, ModelChunk, Stream, SubscribeRequest, Update, Window,
@@ -43,7 +43,7 @@ impl QueryService {
             wanted -= names.len();
             for name in names {
                 match store.model(folder, &name).await {
-                    Err(StoreError::Missing(_)) => {}
+                    Err(StoreError::Missing(_) | StoreError::Damaged { .. }) => {}
                     model => streams.extend(model?.streams.into_iter().map(|stream| Stream {
                         layer: stream.layer().name().to_owned(),
                         name: stream.name,
@@ -98,13 +98,18 @@ impl Query for QueryService {
         &self,
         request: Request<FetchModelRequest>,
     ) -> Result<Response<Self::FetchModelStream>, Status> {
+        let skips_damaged = request.metadata().get(SKIP_BAD_HEADER).is_some_and(|on| on == "true");
         let FetchModelRequest { hosts, since_unix_ns, until_unix_ns } = self.admit(request)?;
-        let selection = Selection { hosts: parse_hosts(&hosts)?, since_unix_ns, until_unix_ns };
+        let hosts = parse_hosts(&hosts)?;
+        let selection = Selection { hosts, since_unix_ns, until_unix_ns, skips_damaged };
         let _turn = self.0.readers.acquire().await;
         let Pulled { model, mut notes } =
             self.0.archive.store.pull(&selection).await.map_err(|error| match &error {
                 PullError::Nothing(_) => Status::not_found(error.to_string()),
                 PullError::Join(_) => Status::out_of_range(error.to_string()),
+                PullError::Store(StoreError::Damaged { .. }) => {
+                    Status::data_loss(error.to_string())
+                }
                 PullError::Store(error) => unavailable(error),
             })?;
         let file = crate::compute(move || model.to_bytes()).await;

@@ -6,6 +6,7 @@ mod open;
 use std::{fmt, path::PathBuf, sync::Arc};
 
 use bytes::Bytes;
+use iomold_model::{FileError, Model};
 use iomold_rpc::{HostName, explain};
 use jiff::civil::Date;
 use object_store::{ObjectStore, ObjectStoreExt, PutMode, path::Path};
@@ -28,6 +29,14 @@ pub enum StoreError {
     /// An object is not there.
     #[error("{0} does not exist")]
     Missing(String),
+    /// An object is not what was written.
+    #[error("cannot read {place}: {cause}")]
+    Damaged {
+        /// Which object.
+        place: String,
+        /// What is wrong with it.
+        cause: String,
+    },
     /// Anything else.
     #[error("cannot {action} {place}: {cause}")]
     Failed {
@@ -120,6 +129,23 @@ impl Store {
             return Err(self.failed("read", key, &std::io::Error::other("it is over 256 MiB")));
         }
         found.bytes().await.map_err(|error| self.failure("read", key, &error))
+    }
+
+    pub(crate) async fn model(&self, folder: &Folder, name: &Name) -> Result<Model, StoreError> {
+        let key = folder.key(name);
+        let file = self.get(&key).await?;
+        let model = crate::compute(move || Model::read(&file[..])).await;
+        model.map_err(|error| match error {
+            FileError::Newer(_) => self.failed("read", &key, &error),
+            _ => StoreError::Damaged { place: self.place(&key), cause: explain(&error) },
+        })
+    }
+
+    /// Keeps a copy of a damaged object where no reader looks, for its owner to examine.
+    pub(crate) async fn set_aside(&self, key: &Path) -> Result<String, StoreError> {
+        let copy = Path::from(format!("damaged/{key}"));
+        self.create(&copy, self.get(key).await?).await?;
+        Ok(self.place(copy))
     }
 
     pub(crate) async fn delete(&self, key: &Path) -> Result<(), StoreError> {

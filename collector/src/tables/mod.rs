@@ -4,19 +4,19 @@
 mod cells;
 mod table;
 
-use iomold_model::{Model, PAGE, StreamModel};
+use iomold_model::StreamModel;
 use iomold_rpc::v1::{Latency, Transfers, Window};
 use iomold_trace::Device;
 use parquet::errors::Result;
 
 use self::table::Table;
-pub(crate) use self::table::concatenate;
+pub(crate) use self::table::{concatenate, is_whole};
 use crate::{segment::Segment, store::Shelf};
 
 pub(crate) fn encode(segment: &Segment) -> Result<[(Shelf, Vec<u8>); 3]> {
     Ok([
         (Shelf::Windows, windows(&segment.windows)?),
-        (Shelf::Streams, streams(&segment.model)?),
+        (Shelf::Streams, streams(segment)?),
         (Shelf::Cells, cells::encode(&segment.model)?),
     ])
 }
@@ -53,7 +53,7 @@ fn windows(rows: &[Window]) -> Result<Vec<u8>> {
     table.encode()
 }
 
-fn streams(model: &Model) -> Result<Vec<u8>> {
+fn streams(Segment { model, new_bytes, .. }: &Segment) -> Result<Vec<u8>> {
     fn device(row: &StreamModel) -> Option<&Device> {
         row.setting.device.as_ref()
     }
@@ -69,9 +69,7 @@ fn streams(model: &Model) -> Result<Vec<u8>> {
     table.number("sampled_out", |row| Some(row.omissions.sampled_out));
     table
         .number("working_set_bytes", |row| Some(row.block()?.locality.as_ref()?.working_set_bytes));
-    table.number("new_bytes", |row| {
-        Some(row.block()?.locality.as_ref()?.cold_pages.saturating_mul(PAGE))
-    });
+    table.number("new_bytes", |row| new_bytes.get(&row.name).copied());
     table.number("files", |row| Some(row.files()?.files));
     table.text("kernel", |row| Some(&row.setting.host.as_ref()?.kernel));
     table.text("device_model", |row| device(row)?.model.as_ref());

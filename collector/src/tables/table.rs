@@ -100,6 +100,11 @@ impl<'a, R> Table<'a, R> {
     }
 }
 
+/// Whether a file's footer can be read. That of a file which was cut short cannot.
+pub(crate) fn is_whole(file: &Bytes) -> bool {
+    ParquetMetaDataReader::new().parse_and_finish(file).is_ok()
+}
+
 /// One file with the row groups of all, as they are.
 pub(crate) fn concatenate(files: &[Bytes]) -> Result<Vec<u8>> {
     let footers = files.iter().map(|file| ParquetMetaDataReader::new().parse_and_finish(file));

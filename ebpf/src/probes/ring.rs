@@ -6,9 +6,9 @@ use aya_ebpf::{
     bindings::{BPF_F_MMAPABLE, BPF_NOEXIST, BPF_RB_FORCE_WAKEUP},
     helpers::{bpf_get_smp_processor_id, bpf_ktime_get_ns},
     macros::map,
-    maps::{Array, PerCpuHashMap, RingBuf},
+    maps::{Array, HashMap, PerCpuHashMap, RingBuf},
 };
-use iomold_ebpf::ring::{Cursors, Drops, Record, Slot, UNKNOWN_DEVICE};
+use iomold_ebpf::ring::{Cursors, DropTime, Drops, Record, Slot, UNKNOWN_DEVICE};
 
 use crate::{atomic, setting};
 
@@ -26,6 +26,10 @@ static SLOTS: Array<Slot> = Array::with_max_entries(1, BPF_F_MMAPABLE);
 #[map]
 static DOORBELL: RingBuf = RingBuf::with_byte_size(4096, 0);
 
+/// It has room for about half an hour of one device. The agent removes what it has read.
+#[map]
+static TIMED_DROPS: HashMap<DropTime, Drops> = HashMap::with_max_entries(8192, 0);
+/// Takes the drops that find no room there.
 #[map]
 static DROPS: PerCpuHashMap<u32, Drops> = PerCpuHashMap::with_max_entries(1024, 0);
 
@@ -153,13 +157,21 @@ fn claim(cursors: &Cursors, slots: u32) -> Option<(u64, u64)> {
 
 #[inline(always)]
 fn count_drop(device: u32, worth: Worth) {
-    let drops = DROPS.get_ptr_mut(device).or_else(|| {
-        // If this fails, the agent's entry for unknown devices takes the count.
+    // SAFETY: the helper has no preconditions.
+    let tick = (unsafe { bpf_ktime_get_ns() } >> DropTime::TICK_BITS) as u32;
+    let time = DropTime { device, tick };
+    let mut drops = TIMED_DROPS.get_ptr_mut(time);
+    if drops.is_none() {
+        let _ = TIMED_DROPS.insert(time, Drops::default(), BPF_NOEXIST.into());
+        drops = TIMED_DROPS.get_ptr_mut(time);
+    }
+    if drops.is_none() {
+        // If this fails too, the agent's entry for unknown devices takes the count.
         let _ = DROPS.insert(device, Drops::default(), BPF_NOEXIST.into());
-        DROPS.get_ptr_mut(device).or_else(|| DROPS.get_ptr_mut(UNKNOWN_DEVICE))
-    });
+        drops = DROPS.get_ptr_mut(device).or_else(|| DROPS.get_ptr_mut(UNKNOWN_DEVICE));
+    }
     let Some(drops) = drops else { return };
-    // SAFETY: the value is this CPU's, is aligned, and is only ever changed atomically.
+    // SAFETY: the value is aligned, and is only ever changed atomically.
     let counter = unsafe {
         AtomicU64::from_ptr(match worth {
             Worth::Request => &raw mut (*drops).requests,

@@ -15,6 +15,7 @@ use super::{
 use crate::{
     BlockWorkload, Cell, Load, Omissions, OpTotals, Options, PAGE, Sampling, SamplingMode,
     apportion::Apportion, distribution::Recorder, features::Rows, recent::Neighbour,
+    sample::sample_size,
 };
 
 /// Features are measured a column at a time, for this many requests.
@@ -215,11 +216,13 @@ impl BlockBuilder {
             timeline,
             axes: options.axes().to_vec(),
             phases,
-            locality: self.history.reuse.seal(),
+            locality: None,
             processes: std::mem::take(&mut self.processes).finish(),
             content: self.content.take().and_then(|content| content.finish()),
             causes: causes.filter(|(_, count)| *count > 0).collect(),
         };
+        let sample_size = sample_size(workload.total().count, options.makes_segments);
+        workload.locality = self.history.reuse.seal(sample_size);
         if self.omissions.sampled_out_in_kernel > 0 {
             extrapolate(&mut workload, self.omissions.sampled_out_in_kernel);
         }

@@ -11,7 +11,6 @@ pub struct LruStack {
     last_tick: PageTable,
     holes: Holes,
     clock: u32,
-    mark: u32,
     /// Counts the times that the ticks were given out afresh. It is never that of a default `Moment`.
     numbering: u32,
 }
@@ -31,7 +30,6 @@ impl LruStack {
             last_tick: PageTable::with_room(0),
             holes: Holes::with_room(0),
             clock: 0,
-            mark: 0,
             numbering: 1,
         }
     }
@@ -73,10 +71,9 @@ impl LruStack {
         self.renumber();
     }
 
-    /// Counts the distinct pages touched since the last call.
-    pub(super) fn take_recent(&mut self) -> u32 {
-        let mark = std::mem::replace(&mut self.mark, self.clock);
-        self.pages_since(mark)
+    /// A number that is larger for a page that was touched later.
+    pub(super) fn last_touch(&self, page: u64) -> Option<u32> {
+        self.last_tick.get(page)
     }
 
     #[inline]
@@ -100,7 +97,6 @@ impl LruStack {
     fn renumber(&mut self) {
         let closed = self.holes.closed_up();
         self.last_tick.map_ticks(&closed);
-        self.mark = closed(self.mark);
         drop(closed);
         self.numbering = self.numbering.checked_add(1).unwrap_or(1);
         self.clock = self.len() as u32;
@@ -125,23 +121,18 @@ mod tests {
         #[test]
         fn agrees_with_a_plain_list(pages in vec(prop_oneof![0..8u64, 0..1500u64], 0..20_000)) {
             let (mut stack, mut list) = (LruStack::new(), Vec::new());
-            let mut recent = std::collections::HashSet::new();
             for (step, page) in pages.into_iter().enumerate() {
                 let depth = list.iter().rev().position(|other| *other == page);
                 list.retain(|other| *other != page);
                 list.push(page);
-                recent.insert(page);
                 prop_assert_eq!(stack.touch(page), depth.map(|depth| depth as u32));
 
                 if step % 7001 == 7000 {
                     stack.retain(|page| page % 3 != 0);
                     list.retain(|page| page % 3 != 0);
-                    recent.retain(|page| page % 3 != 0);
-                }
-                if step % 5003 == 5002 {
-                    prop_assert_eq!(stack.take_recent() as usize, recent.drain().count());
                 }
             }
+            prop_assert!(list.is_sorted_by_key(|page| stack.last_touch(*page).unwrap()));
         }
     }
 }

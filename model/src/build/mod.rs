@@ -15,7 +15,7 @@ mod sampler;
 mod stand_ins;
 mod timeline;
 
-use iomold_trace::{Batch, Layer, Setting, StreamId, Timebase};
+use iomold_trace::{Batch, Layer, MAX_NOTES, Setting, StreamId, Timebase};
 
 use self::{
     block::{BlockBuilder, Context},
@@ -41,6 +41,7 @@ pub struct Builder {
     active_files: usize,
     skipped_probe_runs: u64,
     skipped_records: u64,
+    notes: Vec<String>,
 }
 
 #[derive(Debug, Default)]
@@ -49,7 +50,7 @@ struct StreamState {
     setting: Setting,
     /// Belongs in the model being built.
     is_present: bool,
-    /// Outlives a seal, for its history of addresses, unless the stream has gone idle.
+    /// Outlives a seal, for its recent requests, unless the stream has gone idle.
     builder: Option<Box<BlockBuilder>>,
     layer: Layer,
     files: Option<Box<FileBuilder>>,
@@ -128,12 +129,17 @@ impl Builder {
             let time_ns = loss.time_ns.min(batch.until_ns.saturating_sub(1));
             self.builder(loss.stream).0.lose(loss, time_ns.saturating_sub(start_ns));
         }
+        for note in &batch.notes {
+            if self.notes.len() < MAX_NOTES && !self.notes.contains(note) {
+                self.notes.push(note.clone());
+            }
+        }
         self.skipped_probe_runs = self.skipped_probe_runs.saturating_add(batch.skipped_probe_runs);
         self.skipped_records = self.skipped_records.saturating_add(batch.skipped_records);
     }
 
-    /// Ends the model at `end_ns` and starts the next one there. Jumps and reuse distances go on
-    /// being measured against the earlier requests.
+    /// Ends the model at `end_ns` and starts the next one there. Jumps go on being measured
+    /// against the earlier requests. Reuse starts afresh, and [`Model::join`] measures it across.
     pub fn seal(&mut self, end_ns: u64) -> Model {
         let mut streams = Vec::new();
         for state in &mut self.streams {
@@ -159,7 +165,7 @@ impl Builder {
         let start_ns = std::mem::replace(&mut self.context.start_ns, end_ns);
         Model {
             generator: crate::GENERATOR.to_owned(),
-            edits: Vec::new(),
+            edits: std::mem::take(&mut self.notes),
             start_unix_ns: self
                 .origin_unix_ns
                 .and_then(|origin| origin.checked_add_unsigned(start_ns)),

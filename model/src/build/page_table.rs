@@ -35,13 +35,15 @@ impl PageTable {
         self.len
     }
 
+    pub(super) fn get(&self, page: u64) -> Option<u32> {
+        let slot = self.slots[self.slot_of(page)];
+        (slot.page == page).then_some(slot.tick)
+    }
+
     /// Returns the page's earlier tick.
     #[inline]
     pub(super) fn insert(&mut self, page: u64, tick: u32) -> Option<u32> {
-        let mut index = self.home_of(page);
-        while self.slots[index].page != page && self.slots[index].page != VACANT {
-            index = (index + 1) & (self.slots.len() - 1);
-        }
+        let index = self.slot_of(page);
         let old = std::mem::replace(&mut self.slots[index], Slot { page, tick });
         if old.page == page {
             return Some(old.tick);
@@ -73,6 +75,16 @@ impl PageTable {
         for Slot { page, tick } in kept {
             self.insert(page, tick);
         }
+    }
+
+    /// Where the page is, or else where it would go.
+    #[inline]
+    fn slot_of(&self, page: u64) -> usize {
+        let mut index = self.home_of(page);
+        while self.slots[index].page != page && self.slots[index].page != VACANT {
+            index = (index + 1) & (self.slots.len() - 1);
+        }
+        index
     }
 
     #[inline]

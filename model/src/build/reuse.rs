@@ -9,7 +9,11 @@ use std::{hint::select_unpredictable, ops::Range};
 use iomold_trace::{BlockOp, BlockRequest};
 
 use super::{hot_pages::HotPages, lru::LruStack, scramble};
-use crate::{Locality, PAGE, distribution::Recorder};
+use crate::{
+    Locality, PAGE,
+    distribution::Recorder,
+    sample::{ALL_KEYS, MAX_SAMPLE, PageSample, SampledPage, page_key},
+};
 
 #[derive(Debug)]
 pub(super) struct Reuse {
@@ -22,23 +26,13 @@ pub(super) struct Reuse {
     /// The last distance measured for each kind of request. It stands in for those of its kind
     /// that touch no followed page, and is a fair draw because the hash picks pages blindly.
     last_measured: [Option<u64>; 128],
-    totals: Totals,
-}
-
-/// What starts afresh with each model.
-#[derive(Debug)]
-struct Totals {
     lowest_offset: u64,
     end_offset: u64,
     cold_pages: u64,
-    reuse_pages: Recorder,
-}
-
-impl Totals {
-    fn new() -> Self {
-        let reuse_pages = Recorder::with_significant_digits(1);
-        Self { lowest_offset: u64::MAX, end_offset: 0, cold_pages: 0, reuse_pages }
-    }
+    /// In pages.
+    distances: Recorder,
+    /// Part of the followed pages. Their last touches are filled in at the end.
+    sample: PageSample,
 }
 
 impl Reuse {
@@ -49,7 +43,11 @@ impl Reuse {
             page_budget,
             sampling: 1,
             last_measured: [None; _],
-            totals: Totals::new(),
+            lowest_offset: u64::MAX,
+            end_offset: 0,
+            cold_pages: 0,
+            distances: Recorder::with_significant_digits(1),
+            sample: PageSample::default(),
         }
     }
 
@@ -78,8 +76,8 @@ impl Reuse {
     #[inline]
     pub(super) fn distance(&mut self, request: &BlockRequest, is_sequential: bool) -> Option<u64> {
         let end_offset = request.offset.saturating_add(request.size.into());
-        self.totals.lowest_offset = self.totals.lowest_offset.min(request.offset);
-        self.totals.end_offset = self.totals.end_offset.max(end_offset);
+        self.lowest_offset = self.lowest_offset.min(request.offset);
+        self.end_offset = self.end_offset.max(end_offset);
 
         let kind = request.size.ilog2() as usize * 4
             + usize::from(request.op == BlockOp::Write) * 2
@@ -93,11 +91,14 @@ impl Reuse {
             if sampling > 1
                 && let Some(distance) = self.hot.touch(hash, depth.is_some(), &self.stack, sampling)
             {
-                self.totals.reuse_pages.record(distance, 1);
+                self.distances.record(distance, 1);
                 if page == middle {
                     hot_middle = Some(distance.saturating_mul(PAGE));
                 }
             } else if let Some(depth) = depth {
+                if depth.is_none() {
+                    self.sample_first_touch(page, request.op);
+                }
                 let distance = self.count_followed(depth);
                 if page.abs_diff(middle) < nearest {
                     nearest = page.abs_diff(middle);
@@ -113,12 +114,23 @@ impl Reuse {
     fn count_followed(&mut self, depth: Option<u32>) -> Option<u64> {
         let distance = depth.map(|depth| u64::from(depth) * self.sampling);
         if let Some(distance) = distance {
-            self.totals.reuse_pages.record(distance, self.sampling);
+            self.distances.record(distance, self.sampling);
         } else {
-            self.totals.cold_pages += self.sampling;
+            self.cold_pages += self.sampling;
             self.limit_to(self.page_budget);
         }
         distance
+    }
+
+    #[inline]
+    fn sample_first_touch(&mut self, number: u64, op: BlockOp) {
+        if page_key(number) < self.sample.bound {
+            let is_written_first = op == BlockOp::Write;
+            self.sample.pages.push(SampledPage { number, last_touch: 0, is_written_first });
+            if self.sample.pages.len() == 2 * MAX_SAMPLE {
+                self.sample.limit_to(MAX_SAMPLE);
+            }
+        }
     }
 
     #[cold]
@@ -126,24 +138,26 @@ impl Reuse {
         self.sampling *= 2;
         let sampling = self.sampling;
         self.stack.retain(|page| is_followed(scramble(page), sampling));
+        self.sample.lower_bound_to(ALL_KEYS / sampling);
         self.hot = HotPages::beside(self.page_budget);
     }
 
-    /// The figures since the last seal, if anything was touched.
-    pub(super) fn seal(&mut self) -> Option<Locality> {
-        let totals = std::mem::replace(&mut self.totals, Totals::new());
-        let (followed, sampling) = (self.stack.take_recent(), self.sampling);
-        // One large scan must not leave a small working set unmeasured for ever.
-        if sampling >= 64 && followed < 32 {
-            *self = Self::new(self.page_budget);
+    /// The figures so far, if anything was touched. It then starts afresh.
+    pub(super) fn seal(&mut self, sample_size: usize) -> Option<Locality> {
+        let mut done = std::mem::replace(self, Self::new(self.page_budget));
+        done.sample.limit_to(sample_size);
+        for page in &mut done.sample.pages {
+            page.last_touch = done.stack.last_touch(page.number).unwrap_or(0);
         }
-        let pages = u64::from(followed) * sampling;
-        (totals.end_offset > 0).then(|| Locality {
-            offsets: totals.lowest_offset..totals.end_offset,
+        done.sample.renumber();
+        let pages = done.stack.len() as u64 * done.sampling;
+        (done.end_offset > 0).then(|| Locality {
+            offsets: done.lowest_offset..done.end_offset,
             working_set_bytes: pages.saturating_mul(PAGE),
-            is_exact: sampling == 1,
-            cold_pages: totals.cold_pages,
-            reuse_pages: totals.reuse_pages.finish(),
+            is_exact: done.sampling == 1,
+            cold_pages: done.cold_pages,
+            reuse_pages: done.distances.finish(),
+            sample: Some(done.sample),
         })
     }
 }

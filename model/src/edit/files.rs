@@ -1,12 +1,11 @@
-//! Scales and joins file workloads.
+//! Scales file workloads.
 
 use std::collections::BTreeMap;
 
 use super::{EditError, Scaling, at_most, is_change, times};
 use crate::{
-    Content, Distribution, FileClass, FileGroup, FileTotals, FileWorkload, Load, Role, Step,
-    file::MAX_REQUESTS,
-    files::{MAX_FILE_CELLS, MAX_INTERVALS, Purpose, halve, thin},
+    FileClass, FileGroup, FileTotals, FileWorkload, Load, Role, Step, file::MAX_REQUESTS,
+    files::Purpose,
 };
 
 /// Multiplies a series of counts, and carries what rounding takes from each to the next.
@@ -83,6 +82,7 @@ impl FileWorkload {
         self.is_exact &= !is_change(scaling.files) && !is_change(metadata_factor);
         self.scale_tree(scaling.files.max(needed as f64 / self.tree.files().max(1) as f64));
         self.recount(traffic);
+        self.identities = None;
         self.cycles_ns = times(self.cycles_ns, traffic);
         self.think_ns.iter_mut().for_each(|think_ns| think_ns.multiply_counts(traffic));
         self.content.iter_mut().for_each(|content| content.multiply(data_factor));
@@ -126,7 +126,7 @@ impl FileWorkload {
         self.intervals.retain(|interval| !interval.steps.is_empty());
     }
 
-    fn scale_tree(&mut self, factor: f64) {
+    pub(super) fn scale_tree(&mut self, factor: f64) {
         let mut carry = Carry::default();
         for folder in self.tree.folders.iter_mut().filter(|_| is_change(factor)) {
             let scaled = |group: FileGroup| {
@@ -170,77 +170,6 @@ impl FileWorkload {
         }
         for Load { count, bytes } in self.processes.iter_mut().map(|process| &mut process.load) {
             (*count, *bytes) = (times(*count, traffic), times(*bytes, traffic));
-        }
-    }
-
-    /// Adds a workload that starts at `start_ns`, and leaves `processes` to be summed. Models do
-    /// not say which files they have in common, so the one with the larger tree speaks for both.
-    pub(super) fn append(
-        &mut self,
-        mut later: Self,
-        start_ns: u64,
-        rows: usize,
-    ) -> Result<(), EditError> {
-        let both = || self.intervals.iter().chain(&later.intervals);
-        let amount = |interval: &crate::Interval| {
-            let accesses =
-                interval.classes.iter().map(|class| class.files + class.accesses()).sum::<u64>();
-            interval.requests().max(accesses).max(interval.patterns).max(interval.pauses + 1) as f64
-        };
-        let cells = self.cells.iter().chain(&later.cells).map(|cell| cell.count as f64);
-        at_most(both().map(amount).sum::<f64>().max(cells.sum()), MAX_REQUESTS, "requests")?;
-        let last_ns = later.intervals.last().map_or(0, |last| last.busy_ns.end);
-        at_most(start_ns as f64 + last_ns as f64, 1 << 62, "nanoseconds")?;
-
-        let is_first = self.tree.folders.is_empty();
-        let (ours, theirs) = (self.created_files(), later.created_files());
-        let found = self.files.saturating_sub(ours).max(later.files.saturating_sub(theirs));
-        (self.layer, self.files, self.is_exact) =
-            (later.layer, found.saturating_add(ours + theirs), is_first && later.is_exact);
-        if is_first || later.tree.files() > self.tree.files() {
-            self.tree = later.tree;
-        }
-        if let Some((last, first)) = self.intervals.last().zip(later.intervals.first_mut()) {
-            first.carried = last
-                .files_where(|class| !class.is_removed)
-                .min(first.files_where(|class| !class.is_created && !class.is_removed));
-        }
-        for mut interval in later.intervals {
-            let first_ns = (interval.busy_ns.start + start_ns)
-                .max(self.intervals.last().map_or(0, |last| last.busy_ns.end));
-            interval.busy_ns = first_ns..first_ns + (interval.busy_ns.end - interval.busy_ns.start);
-            self.intervals.push(interval);
-        }
-        self.window_ns = self.window_ns.max(later.window_ns);
-        halve(&mut self.intervals, &mut self.window_ns, MAX_INTERVALS.min(rows / 128));
-
-        for (steps, transition) in later.patterns.transitions {
-            self.patterns.transitions.entry(steps).or_default().add(transition);
-        }
-        self.patterns.idle_ns = self.patterns.idle_ns.max(later.patterns.idle_ns);
-        self.patterns.gaps_ns =
-            Distribution::joined(self.patterns.gaps_ns.take(), later.patterns.gaps_ns.as_ref());
-        self.cells.append(&mut later.cells);
-        thin(&mut self.cells, 2 * MAX_FILE_CELLS);
-        later.ops.iter().for_each(|(op, more)| self.ops.entry(*op).or_default().add(more));
-        self.repairs = [0, 1].map(|kind| self.repairs[kind].saturating_add(later.repairs[kind]));
-        self.processes.append(&mut later.processes);
-        self.content = Content::joined(self.content.take(), later.content);
-        self.think_ns = Distribution::joined(self.think_ns.take(), later.think_ns.as_ref());
-        self.cycles_ns = self.cycles_ns.saturating_add(later.cycles_ns);
-        Ok(())
-    }
-}
-
-impl FileTotals {
-    fn add(&mut self, more: &Self) {
-        self.load += more.load;
-        (self.errors, self.refusal) =
-            (self.errors.saturating_add(more.errors), self.refusal.max(more.refusal));
-        self.latency_ns = Distribution::joined(self.latency_ns.take(), more.latency_ns.as_ref());
-        self.sizes = Distribution::joined(self.sizes.take(), more.sizes.as_ref());
-        for (count, more) in self.flag_counts.iter_mut().zip(more.flag_counts) {
-            *count = count.saturating_add(more);
         }
     }
 }

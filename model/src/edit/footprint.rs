@@ -123,5 +123,6 @@ impl Shift {
         (locality.cold_pages, locality.reuse_pages) =
             (((cold * self.kept_cold) as u64).min(self.footprint), recorder.finish());
         (locality.working_set_bytes, locality.is_exact) = (self.footprint * PAGE, false);
+        locality.sample = None;
     }
 }

@@ -10,6 +10,7 @@ mod scale;
 use std::ops::RangeInclusive;
 
 pub use consolidate::Consolidation;
+pub use join::Joiner;
 pub use scale::Scaling;
 
 /// Why an edit cannot be made.

@@ -4,19 +4,31 @@ use std::{collections::BTreeSet, ops::RangeInclusive};
 
 use crate::{Axis, BlockWorkload, Buckets, Cell, Dimension, Matrix, Unit};
 
+/// Its multiples have the most evenly spread fractions.
+const GOLDEN_SECTION: f64 = 0.618_033_988_749_895;
+
 impl Matrix {
     /// Replaces each cell by those that `targets` lists for it, with their shares of its count.
     /// Shares that add up to more or less than one change the total.
     pub(super) fn spread(&mut self, mut targets: impl FnMut(Cell, &mut Vec<(Cell, f64)>)) {
         let (mut shares, mut spread) = (Vec::new(), Vec::new());
         // Rounding errors are passed on. Starting high keeps the first cell, however few are left.
-        let mut owed = 0.999;
+        let (mut owed, mut offset) = (0.999, 0.5);
         for (cell, count) in self.cells() {
             targets(cell, &mut shares);
+            let total: f64 = shares.iter().map(|(_, share)| share).sum();
+            owed += total * count as f64;
+            let requests = owed as u64;
+            owed = owed.fract();
+            // The requests are evenly spaced marks along the targets' shares. Each cell has its
+            // marks at another offset, or a cell of one request would always go to its first target.
+            offset = (offset + GOLDEN_SECTION).fract();
+            let (mut covered, mut given) = (0.0, 0);
             for (target, share) in shares.drain(..) {
-                owed += share * count as f64;
-                spread.extend((owed >= 1.0).then_some((target, owed as u64)));
-                owed = owed.fract();
+                covered += share;
+                let marks = ((covered / total * requests as f64 + offset) as u64).min(requests);
+                spread.push((target, marks.saturating_sub(given)));
+                given = given.max(marks);
             }
         }
         let spread: Self = spread.into_iter().collect();

@@ -4,8 +4,8 @@ use iomold_trace::{BlockOp, Flags};
 
 use super::{EditError, at_most, is_change, range_times, times};
 use crate::{
-    Axis, BlockWorkload, Cell, Dimension, FileWorkload, Load, Matrix, Model, OpTotals, Sizes, Span,
-    StreamModel, Timeline, Window, Workload,
+    Axis, BlockWorkload, Cell, Dimension, FileWorkload, Load, Matrix, Model, Omissions, OpTotals,
+    Sizes, Span, StreamModel, Timeline, Window, Workload,
     apportion::Apportion,
     file::MAX_REQUESTS,
     phases::{MAX_CELLS_PER_PHASE, share_cells},
@@ -106,6 +106,7 @@ impl Model {
                 Workload::Block(workload) => workload.scale(scaling)?,
                 Workload::Files(workload) => workload.scale(&scaling)?,
             }
+            stream.omissions.multiply(rate * duration);
         }
         if self.requests() == 0 && !was_empty {
             return Err(EditError::OutOfRange(
@@ -119,6 +120,19 @@ impl Model {
         }
         (self.start_unix_ns, self.generator) = (None, crate::GENERATOR.to_owned());
         Ok(self)
+    }
+}
+
+impl Omissions {
+    /// Keeps their shares of the requests. None of them vanishes.
+    fn multiply(&mut self, factor: f64) {
+        let Self { lost, lost_details, sampled_out, sampled_out_under_load, sampled_out_in_kernel } =
+            self;
+        for count in
+            [lost, lost_details, sampled_out, sampled_out_under_load, sampled_out_in_kernel]
+        {
+            *count = times(*count, factor).max((*count).min(1));
+        }
     }
 }
 
@@ -181,7 +195,9 @@ impl BlockWorkload {
             let window = |old: &Window| Window { requests: shares.part(old.requests), ..*old };
             self.timeline.push(&new, windows.iter().map(window), &mut <_>::default());
         }
-        self.timeline.losses = old.losses;
+        for loss in old.losses {
+            self.timeline.lose(Window { requests: times(loss.requests, factor).max(1), ..loss });
+        }
         for matrix in &mut self.phases {
             matrix.spread(|cell, targets| targets.push((cell, factor)));
         }

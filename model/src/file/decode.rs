@@ -5,7 +5,7 @@ use std::collections::BTreeMap;
 use iomold_proto::v1 as proto;
 use iomold_trace::{BlockOp, Cause};
 
-use super::{Checked, FileError, corrupt, ensure, files, matrices, timeline};
+use super::{Checked, FileError, corrupt, ensure, files, matrices, samples, timeline};
 use crate::{
     BlockWorkload, Content, Distribution, Load, Locality, Model, Omissions, OpTotals, Process,
     StreamModel, Workload,
@@ -145,6 +145,7 @@ fn locality(locality: &proto::Locality) -> Checked<Locality> {
         is_exact: locality.exact,
         cold_pages: locality.cold_pages,
         reuse_pages: locality.reuse_pages.as_ref().map(distribution).transpose()?,
+        sample: locality.sample.as_ref().map(samples::decode_pages).transpose()?,
     })
 }
 

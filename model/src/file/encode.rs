@@ -2,7 +2,7 @@
 
 use iomold_proto::v1 as proto;
 
-use super::{files, matrices, timeline};
+use super::{files, matrices, samples, timeline};
 use crate::{
     BlockWorkload, Content, Distribution, Locality, Model, Process, StreamModel, Workload,
 };
@@ -79,6 +79,7 @@ fn locality(locality: &Locality) -> proto::Locality {
         exact: locality.is_exact,
         cold_pages: locality.cold_pages,
         reuse_pages: locality.reuse_pages.as_ref().map(distribution),
+        sample: locality.sample.as_ref().map(samples::encode_pages),
     }
 }
 

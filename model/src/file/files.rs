@@ -5,7 +5,7 @@ use std::collections::BTreeMap;
 use iomold_proto::v1 as proto;
 use iomold_trace::{FileFlags, FileOp, Layer};
 
-use super::{Checked, MAX_REQUESTS, decode, encode, ensure};
+use super::{Checked, MAX_REQUESTS, decode, encode, ensure, samples};
 use crate::{
     FileCell, FileClass, FileGroup, FileTotals, FileWorkload, Folder, Interval, Jump, Load,
     Patterns, Step, Transition, Tree, WriteKind,
@@ -140,6 +140,7 @@ pub(super) fn encode(workload: &FileWorkload) -> proto::FileWorkload {
         exact: workload.is_exact,
         repaired_creations: workload.repairs[0],
         repaired_removals: workload.repairs[1],
+        identities: workload.identities.as_ref().map(samples::encode_keys),
     }
 }
 
@@ -174,6 +175,7 @@ pub(super) fn decode(workload: proto::FileWorkload) -> Checked<FileWorkload> {
         content: workload.content.as_ref().map(decode::content).transpose()?,
         think_ns: workload.think_time.as_ref().map(decode::distribution).transpose()?,
         cycles_ns: workload.cycles_ns,
+        identities: workload.identities.as_ref().map(samples::decode_keys).transpose()?,
         processes: workload.processes.into_iter().map(decode::process).collect(),
     })
 }

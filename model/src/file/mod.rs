@@ -4,6 +4,7 @@ mod decode;
 mod encode;
 mod files;
 mod matrices;
+mod samples;
 mod timeline;
 
 use std::io::{self, Read};

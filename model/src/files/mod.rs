@@ -22,7 +22,7 @@ pub(crate) use self::{
     interval::{MAX_INTERVALS, Purpose, halve},
     tree::{MAX_DEPTH, MAX_NAME},
 };
-use crate::{Content, Distribution, Load, Process};
+use crate::{Content, Distribution, Load, Process, sample::KeySample};
 
 /// Calls to one file system, or from one NFS client to one server.
 #[derive(Clone, Debug, Default, PartialEq)]
@@ -56,6 +56,9 @@ pub struct FileWorkload {
     pub think_ns: Option<Distribution>,
     /// The sum of their think times and latencies.
     pub cycles_ns: u64,
+    /// Of the files that were seen by inode or handle, and not by name alone. Absent from a model
+    /// that was scaled, or stored before models kept one.
+    pub(crate) identities: Option<KeySample>,
 }
 
 /// Exact figures for one operation.

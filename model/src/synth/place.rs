@@ -81,6 +81,7 @@ impl Placer {
             is_exact: false,
             cold_pages: 0,
             reuse_pages: None,
+            sample: None,
         };
         let locality = workload.locality.as_ref().unwrap_or(&unknown);
         let Range { start, end } = locality.offsets;

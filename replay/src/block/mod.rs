@@ -87,6 +87,12 @@ pub(crate) fn replay(
                 translate(request, batch, &regions, &run, feed);
             }
         }
+        for late in &batch.late_completions {
+            let is_issued = !options.is_read_only || late.op == BlockOp::Read;
+            if guide.is_none() && is_issued && regions.contains_key(&late.stream) {
+                feed.complete_late(late);
+            }
+        }
         Ok(guide.as_ref().is_none_or(|guide| !guide.is_finished()))
     };
     let report = run.go(translate, |schedule| {

@@ -7,7 +7,10 @@ mod text;
 
 use std::{collections::BTreeMap, num::NonZero, thread};
 
-use iomold_analysis::units::{count, duration, percent};
+use iomold_analysis::{
+    Doubts,
+    units::{count, duration, percent},
+};
 use serde::Serialize;
 
 pub(crate) use self::{
@@ -46,6 +49,8 @@ pub struct Report {
     changes: Changes,
     failures: BTreeMap<String, u64>,
     warnings: Vec<String>,
+    /// Those of the input. Their texts are among the warnings.
+    doubts: Doubts,
 }
 
 /// What a plan's intervals say of the whole trace.
@@ -101,6 +106,7 @@ impl Report {
             changes: fed.changes,
             failures: BTreeMap::new(),
             warnings: run.survey.warnings.clone(),
+            doubts: run.survey.doubts.clone(),
         };
         if let Workload::Plan(plan, ..) = run.workload {
             report.plan = report.estimate(plan, run, &results);

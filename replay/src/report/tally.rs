@@ -112,6 +112,23 @@ impl Tally {
         let (timed, errors) = (latency_ns.is_some().into(), has_failed.into());
         let one =
             Sums { requests: 1, bytes, errors, timed, latency_ns: latency_ns.unwrap_or(0) as f64 };
+        self.add_sums(op, interval, time_ns, one, latency_ns);
+    }
+
+    /// For a request of a whole trace that has been added without its latency.
+    pub(crate) fn add_latency(&mut self, op: Op, time_ns: u64, latency_ns: u64) {
+        let timed = Sums { timed: 1, latency_ns: latency_ns as f64, ..Sums::default() };
+        self.add_sums(op, 0, time_ns, timed, Some(latency_ns));
+    }
+
+    fn add_sums(
+        &mut self,
+        op: Op,
+        interval: u16,
+        time_ns: u64,
+        one: Sums,
+        latency_ns: Option<u64>,
+    ) {
         let (sums, spread) = self.ops.entry(op).or_default();
         sums.add(one);
         latency_ns.into_iter().for_each(|latency_ns| spread.record(latency_ns));

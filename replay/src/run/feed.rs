@@ -2,13 +2,13 @@
 
 use std::{collections::BTreeMap, mem, sync::mpsc::SyncSender};
 
-use iomold_trace::BlockRequest;
+use iomold_trace::{BlockRequest, LateCompletion};
 
 use super::{
     FLAT_OUT_DEPTH, HORIZON, Recorded, Role, Run, nanoseconds,
     pace::Pacer,
     profile::Profile,
-    step::{Chunk, Edge, Event, Gate, Label, Step},
+    step::{Chunk, Edge, Event, Gate, Label, Op, Step},
 };
 use crate::{
     Mode, Options,
@@ -91,6 +91,15 @@ impl<'a, A> Feed<'a, A> {
     /// For a flush that the kernel will add again.
     pub(crate) fn absorb(&mut self, flush: &BlockRequest) {
         self.pacer.iter_mut().for_each(|pacer| pacer.absorb(flush));
+    }
+
+    /// Adds the latency of a request that was fed without one to the original's figures.
+    pub(crate) fn complete_late(&mut self, late: &LateCompletion) {
+        if let Some(time_ns) =
+            self.first_ns.and_then(|first_ns| late.issued_ns.checked_sub(first_ns))
+        {
+            self.original.add_latency(Op::Block(late.op), time_ns, late.latency_ns);
+        }
     }
 
     pub(crate) fn count(&mut self, change: Change) {

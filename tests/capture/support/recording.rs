@@ -10,7 +10,7 @@ use std::{
 
 use iomold_agent::{Capture, Options};
 use iomold_trace::{
-    Batch, BlockOp, BlockRequest, FileDetails, FileEvent, LateCompletion, Stream, StreamId,
+    Batch, BlockOp, BlockRequest, FileDetails, FileEvent, LateCompletion, Loss, Stream, StreamId,
 };
 
 use super::Counters;
@@ -75,6 +75,7 @@ pub(crate) struct Captured {
     pub(crate) calls: Vec<Call>,
     pub(crate) late: Vec<LateCompletion>,
     pub(crate) lost: u64,
+    pub(crate) losses: Vec<Loss>,
     pub(crate) lost_by_stream: BTreeMap<StreamId, u64>,
     pub(crate) lost_details: u64,
     until_ns: u64,
@@ -108,6 +109,7 @@ impl Captured {
         self.requests.extend(&batch.requests);
         self.hashes.extend(batch.requests.iter().map(|request| batch.hashes_of(request).to_vec()));
         self.late.extend(&batch.late_completions);
+        self.losses.extend(&batch.losses);
         self.lost += batch.losses.iter().map(|loss| loss.requests).sum::<u64>();
         for loss in &batch.losses {
             *self.lost_by_stream.entry(loss.stream).or_default() += loss.requests;

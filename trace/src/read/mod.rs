@@ -64,6 +64,8 @@ pub struct Trace {
     /// The sources that have more, by the time of their next request.
     order: BinaryHeap<Reverse<(u64, usize)>>,
     timebase: Timebase,
+    /// When the inputs begin, whatever part of them is chosen.
+    source_start_ns: u64,
     range_ns: Range<u64>,
     latest_ns: u64,
     requests: u64,
@@ -94,6 +96,7 @@ impl Trace {
             sources,
             order,
             timebase: Timebase { start_ns: range_ns.start, ..whole },
+            source_start_ns: whole.start_ns,
             latest_ns: range_ns.start,
             range_ns,
             requests: 0,
@@ -200,7 +203,8 @@ impl Trace {
             }
             for mut late in extras.late_completions {
                 late.issued_ns = self.sources[index].shifted(late.issued_ns);
-                if self.range_ns.contains(&late.issued_ns) {
+                // A stall may have begun in an earlier file, and is no less worth knowing for that.
+                if self.range_ns.contains(&late.issued_ns.max(self.source_start_ns)) {
                     late.stream = self.stream_id(index, late.stream, batch)?;
                     batch.late_completions.push(late);
                 }
@@ -220,6 +224,7 @@ impl Trace {
                     batch.tallies.push(tally);
                 }
             }
+            batch.notes.extend(extras.notes);
             batch.skipped_probe_runs =
                 batch.skipped_probe_runs.saturating_add(extras.skipped_probe_runs);
             batch.skipped_records = batch.skipped_records.saturating_add(extras.skipped_records);

@@ -6,6 +6,7 @@ mod as_saved;
 mod blktrace;
 mod damage;
 mod file_events;
+mod late;
 mod pcap;
 mod round_trips;
 mod selection;

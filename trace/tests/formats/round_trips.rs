@@ -70,7 +70,8 @@ fn source(requests: Vec<(BlockRequest, Vec<u64>)>) -> Contents {
     });
     batch.late_completions.push(LateCompletion {
         stream: StreamId(1),
-        issued_ns: 8,
+        // No request has this time, so no row takes its latency.
+        issued_ns: 6,
         op: BlockOp::Read,
         latency_ns: 5,
         error: NonZero::new(5),

@@ -12,7 +12,7 @@ use iomold_trace::{FileDetails, FileEvent, FileFlags, FileOp, Layer};
 use self::{
     cells::Cells,
     chain::{Chain, Moment},
-    names::{Hints, Names, Subject},
+    names::{Hints, Names, Subject, alias_of},
     totals::Totals,
     working_set::WorkingSet,
 };
@@ -23,6 +23,7 @@ use super::{
 use crate::{
     FileCell, FileWorkload, Omissions, Options, Role, Step,
     files::{MAX_FILE_CELLS, MAX_INTERVALS, Purpose},
+    sample::{KeyCollector, sample_size},
 };
 
 /// Different requests that sampling knows for familiar.
@@ -34,6 +35,7 @@ pub(super) struct FileBuilder {
     totals: Totals,
     names: Names,
     working_set: WorkingSet,
+    identities: KeyCollector,
     chain: Chain,
     cells: Cells,
     sampler: Option<Sampler>,
@@ -50,6 +52,7 @@ impl FileBuilder {
             totals: Totals::default(),
             names: Names::new(0, options.keeps_names),
             working_set: WorkingSet::new(0),
+            identities: KeyCollector::default(),
             chain: Chain::new(idle_ns, window_ns, 0),
             cells: Cells::default(),
             sampler: None,
@@ -109,6 +112,9 @@ impl FileBuilder {
             .for_each(|folder| self.working_set.forget(folder.key));
         let file = subject.filter(|found| !found.is_folder);
         file.into_iter().for_each(|file| self.repair(file, moment));
+        if let (Some(_), Some(identity)) = (file, event.file) {
+            self.identities.add(alias_of(identity));
+        }
         let key = file.map(|file| file.key);
         self.take(step, Moment { file: key, ..moment });
         let mut file = key.and_then(|key| self.working_set.touch(key));
@@ -181,6 +187,8 @@ impl FileBuilder {
             ..self.totals.finish()
         };
         drop(self.working_set);
+        let sample_size = sample_size(workload.total().count, options.makes_segments);
+        workload.identities = Some(self.identities.finish(sample_size));
         let is_whole = workload.is_exact && self.omissions.sampled_out == 0;
         let found =
             if is_whole { 0 } else { workload.files.saturating_sub(workload.created_files()) };

@@ -73,7 +73,7 @@ pub(super) struct Hints<F> {
     pub(super) is_recent: F,
 }
 
-fn alias_of(FileId { device, inode, generation }: FileId) -> u64 {
+pub(super) fn alias_of(FileId { device, inode, generation }: FileId) -> u64 {
     scramble(scramble(inode) ^ (u64::from(device) << 32 | u64::from(generation))) | 1
 }
 

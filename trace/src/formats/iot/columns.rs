@@ -159,6 +159,9 @@ impl Columns {
         block.skipped_probe_runs =
             block.skipped_probe_runs.saturating_add(batch.skipped_probe_runs);
         block.skipped_records = block.skipped_records.saturating_add(batch.skipped_records);
+        for note in &batch.notes {
+            block.notes.extend([note.replace('\n', " ").as_str(), "\n"]);
+        }
         block.until_ns = block.until_ns.max(batch.until_ns);
     }
 

@@ -11,7 +11,7 @@ use super::{
 };
 use crate::{
     Batch, BlockOp, BlockRequest, Cause, FileDetails, FileEvent, Flags, LateCompletion, Layer,
-    Loss, MAX_STREAMS, ProcessName, Setting, StreamId, Submitter, Tally, Wait,
+    Loss, MAX_NOTES, MAX_STREAMS, ProcessName, Setting, StreamId, Submitter, Tally, Wait,
     read::limits::check_tally,
 };
 
@@ -29,6 +29,8 @@ pub(super) trait Destination {
     /// For everything else.
     fn extras(&mut self) -> &mut Batch;
 }
+
+const MAX_NOTE_CHARACTERS: usize = 1000;
 
 /// The reader's id for each stream that the file has declared, unless it is not selected.
 #[derive(Debug, Default)]
@@ -82,6 +84,9 @@ pub(super) fn decode(
         check_tally(&tally)?;
         extras.tallies.push(tally);
     }
+    let room = MAX_NOTES.saturating_sub(extras.notes.len());
+    let shortened = |line: &str| line.chars().take(MAX_NOTE_CHARACTERS).collect();
+    extras.notes.extend(block.notes.lines().take(room).map(shortened));
     extras.skipped_probe_runs = extras.skipped_probe_runs.saturating_add(block.skipped_probe_runs);
     extras.skipped_records = extras.skipped_records.saturating_add(block.skipped_records);
     Ok(())

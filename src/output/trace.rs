@@ -1,41 +1,17 @@
-//! Writing models and traces, and guarding what outputs would replace.
+//! Writing a trace, and the flags for that.
 
 use std::{
-    fs,
     io::{self, Write},
-    os::unix::fs::MetadataExt,
-    path::{Path, PathBuf},
+    path::PathBuf,
 };
 
-use anyhow::{Context, Result, ensure};
+use anyhow::{Context, Result};
 use clap::error::ErrorKind;
-use iomold_analysis::units;
-use iomold_model::Model;
+use iomold_analysis::{DoubtCounter, units};
 use iomold_trace::{AtomicFile, OutputFormat, TraceWriter};
 
-use crate::pipeline::Pipeline;
-
-/// A place for a model, checked before the work starts and not after an hour of it.
-pub(crate) struct ModelFile<'a>(&'a Path);
-
-impl<'a> ModelFile<'a> {
-    pub(crate) fn at(path: &'a Path) -> Result<Self> {
-        let file = Self(path);
-        AtomicFile::check(path).with_context(|| file.failure())?;
-        Ok(file)
-    }
-
-    pub(crate) fn write(self, model: &Model) -> Result<()> {
-        let bytes = model.to_bytes().with_context(|| self.failure())?;
-        AtomicFile::write(self.0, &bytes).with_context(|| self.failure())?;
-        tracing::info!("wrote {} ({})", self.0.display(), units::bytes(bytes.len() as u64));
-        Ok(())
-    }
-
-    fn failure(&self) -> String {
-        format!("cannot write the model to {}", self.0.display())
-    }
-}
+use super::{Recording, ensure_distinct, ensure_no_recording};
+use crate::{pipeline::Pipeline, terminal};
 
 #[derive(clap::Args)]
 pub(crate) struct TraceOutput {
@@ -52,6 +28,7 @@ impl TraceOutput {
     /// Finds what is wrong before any of `inputs` is read.
     pub(crate) fn check(&self, inputs: &[PathBuf]) -> Result<()> {
         self.format()?;
+        ensure_no_recording(&self.output, Some(Recording::Trace))?;
         ensure_distinct(&self.output, inputs)
     }
 
@@ -83,8 +60,12 @@ impl TraceOutput {
     fn encode<W: Write + Send + 'static>(&self, events: Pipeline<'_>, out: W) -> Result<(W, u64)> {
         let writer = TraceWriter::new(self.format()?, out, events.timebase());
         let mut writer = writer.with_context(|| self.failure())?;
-        let requests =
-            events.for_each(|batch| writer.write(batch).with_context(|| self.failure()))?;
+        let mut doubts = DoubtCounter::default();
+        let requests = events.for_each(|batch| {
+            doubts.push(batch);
+            writer.write(batch).with_context(|| self.failure())
+        })?;
+        terminal::warn_of(&doubts.doubts());
         let (out, notes) = writer.finish().with_context(|| self.failure())?;
         for note in notes {
             tracing::warn!("{note}");
@@ -95,23 +76,4 @@ impl TraceOutput {
     fn failure(&self) -> String {
         format!("cannot write {}", self.output.display())
     }
-}
-
-pub(crate) fn ensure_distinct(output: &Path, others: &[PathBuf]) -> Result<()> {
-    let identity = |path: &Path| {
-        fs::metadata(path)
-            .ok()
-            .filter(fs::Metadata::is_file)
-            .map(|found| (found.dev(), found.ino()))
-    };
-    let is_same = |other: &PathBuf| {
-        output == other && output != "-"
-            || identity(other).is_some_and(|other| Some(other) == identity(output))
-    };
-    ensure!(
-        !others.iter().any(is_same),
-        "{} is named twice, and would be overwritten; choose another output",
-        output.display()
-    );
-    Ok(())
 }
