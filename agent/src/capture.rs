@@ -112,10 +112,10 @@ impl Capture {
 
     /// All but attaching.
     pub(crate) fn prepare(options: &Options) -> Result<Self, Error> {
-        let folders = filter::folders(options)?;
-        let filter = filter::build(options, &folders)?;
+        let chosen = filter::chosen_paths(options)?;
+        let filter = filter::build(options, &chosen)?;
         let shape = Shape::new(options.buffer_bytes)?;
-        let types = btf::read()?;
+        let (types, btrfs_types) = (btf::read()?, btf::read_module("btrfs"));
         let mut plan = Plan::new(&types)?;
         let layout = plan.add_layout("LAYOUT")?;
         plan.set("HASH_ONE_IN", &options.hashing.map_or(0, |hashing| hashing.one_in.get()));
@@ -128,7 +128,7 @@ impl Capture {
             plan.add_hooks(block::HOOKS)?;
         }
         if options.layers.contains(&Layer::Syscall) {
-            syscall::plan(&mut plan)?;
+            syscall::plan(&mut plan, btrfs_types.as_deref(), &chosen)?;
         }
         if options.max_cpu.is_some() {
             Tallies::plan(&mut plan, &layout);
@@ -160,8 +160,8 @@ impl Capture {
         for device in &filter.devices.values[..filter.devices.len as usize] {
             streams.of_number(DeviceNumber(*device as u32));
         }
-        for (_, device, _) in &folders {
-            streams.of_file_system(*device);
+        for path in &chosen {
+            streams.of_file_system(path.device);
         }
 
         Ok(Self {
@@ -174,10 +174,7 @@ impl Capture {
             streams,
             hashes: Hashes::new(options.hashing),
             block: BlockSource::new(&layout, shape.cpus()),
-            files: FileSource::new(
-                shape.cpus(),
-                folders.into_iter().map(|(path, device, _)| (path, device)).collect(),
-            ),
+            files: FileSource::new(shape.cpus(), chosen),
             nfs: options
                 .layers
                 .contains(&Layer::Nfs)

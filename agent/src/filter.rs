@@ -10,29 +10,21 @@ use bytemuck::Zeroable;
 use iomold_ebpf::filter::{self, Choice, Filter, MAX_CHOICES};
 use procfs::process::Process;
 
-use crate::{Error, Options, block::DeviceNumber, host, syscall};
+use crate::{Error, Options, block::DeviceNumber, host, syscall::Chosen};
 
-/// Each of the chosen paths without links, with its file system and its inode number.
-pub(crate) fn folders(options: &Options) -> Result<Vec<(PathBuf, DeviceNumber, u64)>, Error> {
-    let resolve = |path: &PathBuf| {
-        syscall::resolve(path).map_err(|error| bad_target(path, error.to_string()))
-    };
-    options.paths.iter().map(resolve).collect()
+pub(crate) fn chosen_paths(options: &Options) -> Result<Vec<Chosen>, Error> {
+    let choose =
+        |path: &PathBuf| Chosen::new(path).map_err(|error| bad_target(path, error.to_string()));
+    options.paths.iter().map(choose).collect()
 }
 
-pub(crate) fn build(
-    options: &Options,
-    folders: &[(PathBuf, DeviceNumber, u64)],
-) -> Result<Filter, Error> {
+pub(crate) fn build(options: &Options, chosen: &[Chosen]) -> Result<Filter, Error> {
     let devices = devices(&options.devices)?.into_iter().map(|device| Ok(device.0.into()));
     Ok(Filter {
         devices: choice("devices", devices)?,
         pids: choice("processes", options.pids.iter().map(|pid| process(*pid)))?,
         cgroups: choice("cgroups", options.cgroups.iter().map(|path| cgroup(path)))?,
-        folders: choice(
-            "paths",
-            folders.iter().map(|(_, device, inode)| Ok(filter::folder_key(device.0, *inode))),
-        )?,
+        folders: choice("paths", chosen.iter().map(|chosen| Ok(chosen.key)))?,
         follows_tree: options.only_descendants.into(),
         agent: this_process().unwrap_or_else(Zeroable::zeroed),
         marks_agent: options.exclude_self.into(),

@@ -10,6 +10,7 @@ mod content;
 mod doctor;
 mod drops;
 mod error;
+mod file_systems;
 mod filter;
 mod host;
 mod ledger;

@@ -4,16 +4,23 @@ use std::ops::Range;
 
 use foldhash::HashMap;
 use iomold_ebpf::{
+    mounts::Superblock,
     ring::{Drops, UNKNOWN_DEVICE},
     syscall::FILE_LAYER,
 };
 use iomold_nfs::Peers;
 use iomold_trace::{Batch, Layer, Loss, MAX_STREAMS, Setting, Stream, StreamId};
 
-use crate::block::{DeviceNumber, Mounts, describe_file_system, hidden_disk_name};
+use crate::{
+    block::{DeviceNumber, Mounts, hidden_disk_name},
+    file_systems::{Description, FileSystems},
+};
 
 /// Describing a device takes a dozen reads of sysfs, during which no ring is drained.
 const REFRESHED_AT_ONCE: usize = 8;
+/// File systems that follow one another under one label get a stream each, up to this many. A host
+/// that keeps starting containers would otherwise use up all streams.
+const MAX_NAMESAKES: usize = 16;
 
 #[derive(Debug)]
 pub(crate) struct Streams {
@@ -22,6 +29,7 @@ pub(crate) struct Streams {
     by_number: HashMap<DeviceNumber, (Option<u16>, StreamId)>,
     by_peers: HashMap<Option<Peers>, StreamId>,
     by_label: HashMap<String, StreamId>,
+    file_systems: FileSystems,
     /// Requests come in runs for one device.
     last_seen: Option<((DeviceNumber, u16), StreamId)>,
     unannounced: Vec<StreamId>,
@@ -34,6 +42,8 @@ struct Known {
     label: String,
     layer: Layer,
     number: DeviceNumber,
+    /// A file system's, once it is known.
+    identity: Option<u64>,
     setting: Setting,
 }
 
@@ -45,6 +55,7 @@ impl Streams {
             by_number: HashMap::default(),
             by_peers: HashMap::default(),
             by_label: HashMap::default(),
+            file_systems: FileSystems::default(),
             last_seen: None,
             unannounced: Vec::new(),
             next_to_refresh: 0,
@@ -82,6 +93,26 @@ impl Streams {
         self.of_number(DeviceNumber(number.0 | FILE_LAYER))
     }
 
+    /// From now on its number may stand for another stream.
+    pub(crate) fn accept_superblock(&mut self, superblock: &Superblock) {
+        if self.file_systems.accept(superblock) {
+            for device in [superblock.device, superblock.file_system] {
+                self.by_number.remove(&DeviceNumber(device | FILE_LAYER));
+            }
+        }
+    }
+
+    /// Likewise, from a mount table.
+    pub(crate) fn accept_mounted(&mut self, number: DeviceNumber, kind: &str) {
+        if self.file_systems.accept_mounted(number, kind) {
+            self.by_number.remove(&DeviceNumber(number.0 | FILE_LAYER));
+        }
+    }
+
+    pub(crate) fn file_systems(&self) -> &FileSystems {
+        &self.file_systems
+    }
+
     /// With no peers, the stream for those that are unknown or too many.
     pub(crate) fn of_peers(&mut self, peers: Option<Peers>) -> StreamId {
         if let Some(id) = self.by_peers.get(&peers) {
@@ -99,6 +130,7 @@ impl Streams {
             label,
             layer: Layer::Nfs,
             number: DeviceNumber(UNKNOWN_DEVICE),
+            identity: None,
             setting,
         });
         self.by_peers.insert(peers, id);
@@ -160,16 +192,18 @@ impl Streams {
     fn discover(&mut self, number: DeviceNumber, medium: Option<u16>) -> StreamId {
         let previous = self.by_number.get(&number).map(|(_, id)| &self.known[id.index()].label);
         let (is_files, bare) = (number.0 & FILE_LAYER != 0, DeviceNumber(number.0 & !FILE_LAYER));
-        let (mut label, device) = if is_files {
-            describe_file_system(bare)
+        let (mut label, mut identity, mut device) = if is_files {
+            let Description { label, identity, device } = self.file_systems.describe(bare);
+            (self.label_among_namesakes(&label, identity), identity, device)
         } else {
             let label = number.label().or_else(|| hidden_disk_name(medium?)).or(previous.cloned());
-            (label.unwrap_or_else(|| number.to_string()), None)
+            (label.unwrap_or_else(|| number.to_string()), None, None)
         };
         let is_full = self.is_full() && !self.by_label.contains_key(&label);
         if is_full || bare.0 == UNKNOWN_DEVICE {
             (if is_files { "(other file systems)" } else { "(other devices)" })
                 .clone_into(&mut label);
+            (identity, device) = (None, None);
         }
 
         let id = *self.by_label.entry(label).or_insert_with_key(|label| {
@@ -178,17 +212,31 @@ impl Streams {
                 label: label.clone(),
                 layer,
                 number,
+                identity,
                 setting: self.template.clone(),
             });
             StreamId(self.known.len() as u16 - 1)
         });
         let known = &mut self.known[id.index()];
-        known.number = number;
+        (known.number, known.identity) = (number, identity.or(known.identity));
         known.setting.device = device.or(known.setting.device.take());
         known.update(&Mounts::read());
         self.by_number.insert(number, (medium, id));
         self.unannounced.push(id);
         id
+    }
+
+    /// `label` for the first file system that has had it, and `label#2` for the next.
+    fn label_among_namesakes(&self, label: &str, identity: Option<u64>) -> String {
+        for place in 1..=MAX_NAMESAKES {
+            let numbered = if place == 1 { label.to_owned() } else { format!("{label}#{place}") };
+            let holder =
+                self.by_label.get(&numbered).and_then(|id| self.known[id.index()].identity);
+            if holder.zip(identity).is_none_or(|(holder, identity)| holder == identity) {
+                return numbered;
+            }
+        }
+        format!("{label}#later")
     }
 }
 

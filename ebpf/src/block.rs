@@ -111,6 +111,19 @@ pub struct Completed {
     pub merged_sectors: u64,
 }
 
+/// A zone append is about to complete. It was issued with its zone's first sector, and only now has
+/// the device said where the data went.
+#[repr(C)]
+#[derive(Clone, Copy, Debug, Pod, Zeroable)]
+pub struct Appended {
+    /// The request's address.
+    pub address: u64,
+    /// As in its [`Completed`].
+    pub token: u64,
+    /// Its first sector.
+    pub sector: u64,
+}
+
 /// The requests that share a count and a sum of bytes while the [gate](crate::ring::Gate) is not open.
 #[repr(C)]
 #[derive(Clone, Copy, Debug, PartialEq, Eq, Pod, Zeroable)]
@@ -141,4 +154,8 @@ impl Record for Issued {
 
 impl Record for Completed {
     const KIND: u8 = 5;
+}
+
+impl Record for Appended {
+    const KIND: u8 = 7;
 }

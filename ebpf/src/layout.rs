@@ -187,6 +187,46 @@ layout! {
 }
 
 layout! {
+    /// What telling file systems apart and listing mounts need.
+    MountLayout
+    offsets {
+        super_name: "super_block.s_id",
+        super_uuid: "super_block.s_uuid",
+        super_type: "super_block.s_type",
+        type_name: "file_system_type.name",
+        namespace_root: "mnt_namespace.root",
+        namespace_mounts: "mnt_namespace.nr_mounts|mnt_namespace.mounts",
+        namespace_serial: "mnt_namespace.seq|mnt_namespace.ns.ns_id",
+        namespace_change: "mnt_namespace.event",
+        mount_namespace: "mount.mnt_ns",
+        mount_children: "mount.mnt_mounts",
+        mount_siblings: "mount.mnt_child",
+    }
+    constants {}
+}
+
+layout! {
+    /// What telling btrfs's subvolumes apart needs. All zeros if the kernel has no btrfs loaded.
+    BtrfsLayout
+    offsets {
+        inode_common: "btrfs_inode.vfs_inode",
+        inode_subvolume: "btrfs_inode.root",
+        subvolume_device: "btrfs_root.anon_dev",
+    }
+    constants {}
+}
+
+layout! {
+    /// Where a file that overlayfs has mapped keeps its path in the overlay. Zero before Linux 6.7,
+    /// when that was the file's own path.
+    BackingLayout
+    offsets {
+        user_path: "backing_file.user_path",
+    }
+    constants {}
+}
+
+layout! {
     /// What following `io_uring` needs. A request begins with the struct of its operation.
     UringLayout
     offsets {

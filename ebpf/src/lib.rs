@@ -9,6 +9,7 @@ pub mod block;
 pub mod content;
 pub mod filter;
 pub mod layout;
+pub mod mounts;
 pub mod nfs;
 pub mod ring;
 pub mod syscall;

@@ -107,7 +107,9 @@ pub struct File {
     pub size: u64,
     /// Its offset; or, if it has just been opened, its folder's inode number.
     pub position: u64,
-    /// Its file system's number.
+    /// Its file system's number, or on btrfs its subvolume's. A [`Superblock`] has announced it.
+    ///
+    /// [`Superblock`]: crate::mounts::Superblock
     pub device: u32,
     /// Tells it from earlier files of the same inode number.
     pub generation: u32,
@@ -131,7 +133,7 @@ pub const AFTERWARDS: u16 = 2;
 pub struct Text {
     /// The calling thread.
     pub tid: u32,
-    /// 0 or 1 for that subject.
+    /// 0 or 1 for that subject, or one of the paths of a [`Mounted`](crate::mounts::Mounted).
     pub role: u8,
     /// How many of `bytes` are in use.
     pub length: u8,

@@ -34,6 +34,11 @@ impl Drop for ScsiDisk {
     }
 }
 
+/// Its first disk takes 20 ms over each request, and two at a time.
+fn load_null_blk() {
+    run!("modprobe", "null_blk", "irqmode=2", "completion_nsec=20000000", "hw_queue_depth=2");
+}
+
 #[test]
 #[ignore = "needs scsi_debug"]
 fn a_requeued_request_is_one_request() {
@@ -135,7 +140,7 @@ fn multipath_nvme_has_latencies_for_merged_bios_and_a_name_for_its_path() {
 #[test]
 #[ignore = "needs null_blk"]
 fn time_in_the_queue_is_kept_apart_from_time_at_the_device() {
-    run!("modprobe", "null_blk", "irqmode=2", "completion_nsec=20000000", "hw_queue_depth=2");
+    load_null_blk();
     let disk = Path::new("/dev/nullb0");
     fs::write("/sys/block/nullb0/queue/scheduler", "mq-deadline").unwrap();
     let (captured, kernel) = capture(&on(&[disk]), || {
@@ -150,4 +155,47 @@ fn time_in_the_queue_is_kept_apart_from_time_at_the_device() {
     let queued: u64 = captured.requests.iter().map(|request| request.queue_ns.unwrap()).sum();
     assert!(at_device.iter().all(|latency_ns| *latency_ns >= 20_000_000));
     assert!(queued > 2 * at_device.iter().sum::<u64>());
+}
+
+#[test]
+#[ignore = "needs null_blk"]
+fn a_zone_append_is_where_the_device_put_it() {
+    load_null_blk();
+    let script = "mount -n -t configfs none /sys/kernel/config; cd /sys/kernel/config/nullb; mkdir zoned; cd zoned
+        echo 1 > zoned; echo 1 > memory_backed; echo 16 > zone_size; echo 512 > size; echo 4096 > blocksize; echo 1 > power";
+    run!("sh", "-ec", script);
+    let disk = Path::new("/dev/zoned");
+    let pool = Mount::formatted("btrfs", disk);
+    let (captured, _) = capture(&on(&[disk]), || {
+        output_of(&mut fio(
+            &pool.path().join("file"),
+            "--rw=write --bs=20k --size=400k --iodepth=1 --fallocate=none",
+        ));
+    });
+    let appends = captured.of(Write).filter(|write| write.size == 20 << 10);
+    let offsets: Vec<u64> = appends.map(|write| write.offset).collect();
+    assert!(
+        offsets.len() == 20 && offsets.windows(2).all(|pair| pair[1] == pair[0] + (20 << 10)),
+        "{offsets:?}"
+    );
+}
+
+#[test]
+#[ignore = "needs scsi_debug and dm-multipath"]
+fn a_multipath_volume_has_the_submitters_and_its_path_has_the_same_requests() {
+    let disk = ScsiDisk::new();
+    run!("modprobe", "--all", "dm-multipath", "dm-round-robin");
+    let table = "0 8192 multipath 0 0 1 1 round-robin 0 1 1 /dev/sda 1";
+    run!("dmsetup", "create", "paths", "--noudevsync", "--table", table);
+    run!("dmsetup", "mknodes", "paths");
+    let volume = Path::new("/dev/mapper/paths");
+    let (captured, _) = capture(&on(&[volume, &disk.0]), || {
+        output_of(&mut fio(volume, "--rw=randread --bs=4k --io_size=80k --iodepth=1"));
+    });
+    run!("dmsetup", "remove", "--noudevsync", "paths");
+    let (volume, path) = (captured.only("paths"), captured.only("sda"));
+    assert_eq!((volume.requests.len(), volume.outline()), (20, path.outline()));
+    assert!(volume.requests.iter().all(|request| request.submitter.name.as_bytes() == b"fio"));
+    // Unknown, which is better than whoever happened to be running.
+    assert!(path.requests.iter().all(|request| request.submitter.pid.is_none()));
 }

@@ -17,6 +17,7 @@ for entry in /shared/*; do
         mkdir "$place" && mount --bind "$entry" "$place"
     fi
 done
+mount -t tmpfs tmpfs /host/run
 mount -t proc proc /host/proc
 mount -t sysfs sysfs /host/sys
 mount -t cgroup2 cgroup2 /host/sys/fs/cgroup

@@ -21,8 +21,13 @@ use crate::{debian, run};
 const KERNELS: [&str; 2] = ["linux-image-amd64", "linux-image-6.12-amd64"];
 const EMULATOR: &[&str] =
     &["qemu-system-x86", "qemu-system-common", "qemu-system-data", "seabios", "busybox-static"];
-const TOOLS: &[(&str, &str)] =
-    &[("depmod", "kmod"), ("dmsetup", "dmsetup"), ("xz", "xz-utils"), ("blktrace", "blktrace")];
+const TOOLS: &[(&str, &str)] = &[
+    ("depmod", "kmod"),
+    ("dmsetup", "dmsetup"),
+    ("xz", "xz-utils"),
+    ("blktrace", "blktrace"),
+    ("systemctl", "systemd"),
+];
 const HOME: &str = "target/guests";
 const BOOT_MODULES: [&str; 3] = ["virtio_pci", "9pnet_virtio", "9p"];
 const PASSED: &str = "the guest's program exited with 0";

@@ -22,6 +22,11 @@ impl DeviceNumber {
         Self(rustix::fs::major(number) << Self::MINOR_BITS | rustix::fs::minor(number))
     }
 
+    /// From its name under `/dev`.
+    pub(crate) fn named(name: &str) -> Option<Self> {
+        attribute(&Path::new("/sys/class/block").join(name.replace('/', "!")), "dev")
+    }
+
     fn major(self) -> u32 {
         self.0 >> Self::MINOR_BITS
     }
@@ -77,6 +82,7 @@ impl DeviceNumber {
 }
 
 /// The file systems that are mounted from block devices, each once, with its device and disk.
+#[derive(Default)]
 pub(crate) struct Mounts(Vec<([DeviceNumber; 2], FileSystem)>);
 
 impl Mounts {
@@ -103,19 +109,6 @@ impl Mounts {
             .map(|(_, found)| found.clone())
             .collect()
     }
-}
-
-/// A name that holds no path, such as `ext4:sda1` or `tmpfs:0:24`, and the device that it is on.
-pub(crate) fn describe_file_system(number: DeviceNumber) -> (String, Option<Device>) {
-    let mount = host::mounts().into_iter().find(|mount| mount.majmin.parse() == Ok(number));
-    let source = mount.as_ref().map_or(Some(number), source_of);
-    let mut device = source.and_then(|source| source.describe(&Mounts(Vec::new())));
-    if let Some(mount) = &mount {
-        device.get_or_insert_default().file_systems = vec![file_system(mount)];
-    }
-    let kind = mount.as_ref().map_or("files", |mount| &mount.fs_type);
-    let label = source.and_then(DeviceNumber::label).unwrap_or_else(|| number.to_string());
-    (format!("{kind}:{label}"), device)
 }
 
 /// The paths of a multipath `NVMe` disk have no device file, and can only be told by their medium.
@@ -165,7 +158,7 @@ fn selected(choices: &str) -> String {
     choices.split(['[', ']']).nth(1).unwrap_or(choices).to_owned()
 }
 
-fn source_of(mount: &MountInfo) -> Option<DeviceNumber> {
+pub(crate) fn source_of(mount: &MountInfo) -> Option<DeviceNumber> {
     use std::os::unix::fs::MetadataExt;
 
     let number: DeviceNumber = mount.majmin.parse().ok()?;
@@ -177,7 +170,7 @@ fn source_of(mount: &MountInfo) -> Option<DeviceNumber> {
     Some(DeviceNumber::from_user(fs::metadata(source).ok()?.rdev()))
 }
 
-fn file_system(mount: &MountInfo) -> FileSystem {
+pub(crate) fn file_system(mount: &MountInfo) -> FileSystem {
     // A service's sandbox makes its own view of a mount read-only, so the superblock decides.
     let own = mount.mount_options.iter().filter(|(name, _)| !matches!(name.as_str(), "ro" | "rw"));
     let options = own.chain(&mount.super_options).map(|option| match option {

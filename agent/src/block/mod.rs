@@ -9,7 +9,7 @@ mod tallies;
 use std::num::NonZero;
 
 use iomold_ebpf::{
-    block::{BIO_BASED, Completed, Issued, Queued, Split, Task, doing},
+    block::{Appended, BIO_BASED, Completed, Issued, Queued, Split, Task, doing},
     layout::Layout,
     ring::Record,
 };
@@ -21,7 +21,7 @@ use self::{
     reorder::{Identity, Reorder},
 };
 pub(crate) use self::{
-    device::{DeviceNumber, Mounts, describe_file_system, hidden_disk_name, present_devices},
+    device::{DeviceNumber, Mounts, file_system, hidden_disk_name, present_devices, source_of},
     tallies::Tallies,
 };
 use crate::{
@@ -78,6 +78,10 @@ impl BlockSource {
                     Identity { address: issued.request, token: issued.token },
                     shared.hashes,
                 );
+            }
+            Appended::KIND => {
+                let Appended { address, token, sector } = *entry.record();
+                self.reorder.relocate(Identity { address, token }, sector.wrapping_mul(SECTOR));
             }
             Completed::KIND => {
                 let Completed { address, token, status, remaining, merged_sectors } =

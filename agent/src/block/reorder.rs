@@ -116,6 +116,19 @@ impl Reorder {
         self.hashes.extend(sequence.zip(hashes).filter(|_| request.is_some()));
     }
 
+    /// Gives a request its true offset, unless it has been passed on.
+    #[cold]
+    pub(super) fn relocate(&mut self, identity: Identity, offset: u64) {
+        let flight =
+            self.in_flight.get(&identity.address).filter(|flight| flight.token == identity.token);
+        let place = flight.and_then(|flight| flight.sequence.checked_sub(self.held.first_sequence));
+        if let Some((request, _)) =
+            place.and_then(|place| self.held.requests.get_mut(place as usize))
+        {
+            request.offset = offset;
+        }
+    }
+
     /// Notes a completion. A request ends with its last part, and fails if any part does.
     #[inline]
     pub(super) fn complete(

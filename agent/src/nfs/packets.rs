@@ -57,6 +57,17 @@ impl Packets {
             .or_else(|_| socket::setsockopt(&socket, sockopt::RcvBuf, &bytes))
             .and_then(|()| socket::setsockopt(&socket, sockopt::ReceiveTimestampns, &true))
             .during("set up the packet socket")?;
+        // The kernel doubles what it grants, for its own bookkeeping.
+        let granted =
+            socket::getsockopt(&socket, sockopt::RcvBuf).during("set up the packet socket")? / 2;
+        if granted < bytes {
+            tracing::warn!(
+                "the buffer for NFS packets holds {} KiB and not {} KiB, so bursts may be lost; \
+                 add CAP_NET_ADMIN, or raise net.core.rmem_max",
+                granted >> 10,
+                bytes >> 10
+            );
+        }
         Ok(Self { socket, _probes: probes, buffer: vec![0; MAX_PACKET], is_busy: false })
     }
 

@@ -1,24 +1,29 @@
 //! The syscall probes' half in user space: from their records to whole events, in order.
 
 mod calls;
+mod chosen;
 mod folders;
+mod mount_table;
 mod names;
+mod namespaces;
 mod queue;
 mod setup;
 mod work;
+mod written;
 
-use std::{num::NonZero, path::PathBuf};
+use std::num::NonZero;
 
 use foldhash::HashMap;
 use iomold_ebpf::{
-    ring::Record,
+    mounts::{MOUNT_POINT, Mounted, MountsListed, Superblock},
+    ring::{Record, UNKNOWN_DEVICE},
     syscall::{self as probe, Caller, Entered, Exited, File, Submitted, Text, shape},
 };
 use iomold_trace::{Batch, ProcessName, Submitter};
 
-pub(crate) use self::{calls::cause, folders::resolve, setup::plan};
+pub(crate) use self::{calls::cause, chosen::Chosen, setup::plan};
 use self::{
-    names::{Named, Names},
+    names::{LeftOut, Named, Names},
     queue::{Finished, Queue},
     work::{End, What, Work},
 };
@@ -48,8 +53,8 @@ pub(crate) struct Shared<'a> {
 }
 
 impl FileSource {
-    pub(crate) fn new(cpus: usize, chosen: Vec<(PathBuf, DeviceNumber)>) -> Self {
-        let (callers, names) = (vec![Submitter::default(); cpus], Names::new(chosen));
+    pub(crate) fn new(cpus: usize, chosen: Vec<Chosen>) -> Self {
+        let (callers, names) = (vec![Submitter::default(); cpus], Names::new(cpus, chosen));
         Self { callers, under_way: HashMap::default(), queue: Queue::default(), names }
     }
 
@@ -85,7 +90,13 @@ impl FileSource {
                 self.begin(request.key, What::Request(request), caller, time_ns, shared);
             }
             File::KIND => self.describe(entry.record(), time_ns, shared),
-            Text::KIND => self.name(entry.record()),
+            Text::KIND => self.name(entry.cpu, entry.record()),
+            Superblock::KIND => shared.streams.accept_superblock(entry.record()),
+            Mounted::KIND => self.names.namespaces.accept_mount(entry.cpu, *entry.record()),
+            MountsListed::KIND => {
+                let file_systems = shared.streams.file_systems();
+                self.names.namespaces.accept_end(entry.cpu, *entry.record(), file_systems);
+            }
             Exited::KIND => self.exit(entry.record(), time_ns, shared),
             _ => {
                 let probe::Finished { key, result } = *entry.record();
@@ -136,13 +147,11 @@ impl FileSource {
         }
     }
 
-    fn name(&mut self, text: &Text) {
-        let Some(work) = self.under_way.get_mut(&text.tid.into()) else { return };
-        let (names, part) =
-            (&mut work.names[usize::from(text.role) % 2], &text.bytes[..text.length.into()]);
-        match names.last_mut() {
-            Some(name) if text.begins_name == 0 => name.extend(part),
-            _ => names.push(part.to_vec()),
+    fn name(&mut self, cpu: usize, text: &Text) {
+        if text.role >= MOUNT_POINT {
+            self.names.namespaces.accept_text(cpu, text);
+        } else if let Some(work) = self.under_way.get_mut(&text.tid.into()) {
+            work.names[usize::from(text.role)].add(text);
         }
     }
 
@@ -186,7 +195,14 @@ impl FileSource {
         let mut partner = second.filter(|_| first.is_some());
         let mut event = first.or(second).or_else(|| work.event(0, end))?;
         let named = match exited.filter(|_| work.names.iter().any(|names| !names.is_empty())) {
-            Some(exited) => self.names.of(work, exited, &mut event)?,
+            Some(exited) => match self.names.of(work, exited, &mut event, shared.streams) {
+                Ok(named) => named,
+                Err(LeftOut::Unwanted) => return None,
+                Err(LeftOut::Unplaced) => {
+                    shared.streams.lose_call(UNKNOWN_DEVICE, work.began_ns);
+                    return None;
+                }
+            },
             None => Named::default(),
         };
         for event in [&mut event].into_iter().chain(&mut partner) {

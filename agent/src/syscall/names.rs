@@ -1,70 +1,85 @@
 //! Gives a call its paths, and decides whether one that opened nothing is wanted.
 
-use std::{
-    ffi::OsStr,
-    os::unix::ffi::OsStrExt,
-    path::{Path, PathBuf},
-};
+use std::path::{Path, PathBuf};
 
-use iomold_ebpf::syscall::Exited;
+use iomold_ebpf::{ring::UNKNOWN_DEVICE, syscall::Exited};
 use iomold_trace::{FileEvent, FileOp};
 
 use super::{
-    folders::{Folders, View},
+    chosen::Chosen,
+    folders::Folders,
+    namespaces::{Namespaces, View},
     work::Work,
+    written::Written,
 };
-use crate::block::DeviceNumber;
+use crate::{block::DeviceNumber, streams::Streams};
 
 #[derive(Debug)]
 pub(super) struct Names {
+    pub(super) namespaces: Namespaces,
     folders: Folders,
-    /// Without links, and with their file systems. If empty, everything is wanted.
-    chosen: Vec<(PathBuf, DeviceNumber)>,
+    /// If empty, everything is wanted.
+    chosen: Vec<Chosen>,
 }
 
 #[derive(Debug, Default)]
 pub(super) struct Named {
     /// Each may be empty.
     pub(super) paths: [PathBuf; 2],
-    /// The file system of the first one's folder.
+    /// The file system that the first one leads into.
     pub(super) device: Option<DeviceNumber>,
 }
 
+/// Why a call is left out.
+#[derive(Clone, Copy, Debug, PartialEq, Eq)]
+pub(super) enum LeftOut {
+    Unwanted,
+    /// Its namespace's mounts are unknown, and so is whether it is wanted.
+    Unplaced,
+}
+
 impl Names {
-    pub(super) fn new(chosen: Vec<(PathBuf, DeviceNumber)>) -> Self {
-        Self { folders: Folders::new(), chosen }
+    pub(super) fn new(cpus: usize, chosen: Vec<Chosen>) -> Self {
+        Self { namespaces: Namespaces::new(cpus), folders: Folders::default(), chosen }
     }
 
-    /// Links and mounts also change unseen.
+    /// Links also change unseen.
     pub(super) fn forget(&mut self) {
-        self.folders.forget_mounts();
+        self.namespaces.read_own();
+        self.namespaces.take_changed_points();
+        self.folders.forget();
     }
 
-    /// Also fills in the event's parent. Returns nothing if the call is not wanted.
+    /// Also fills in the event's parent.
     pub(super) fn of(
         &mut self,
         work: &Work,
         exited: &Exited,
         event: &mut FileEvent,
-    ) -> Option<Named> {
-        let view = View { namespace: exited.namespace, pid: work.submitter.pid?.get() };
-        let mut paths = work.names.each_ref().map(|names| assemble(names));
+        streams: &mut Streams,
+    ) -> Result<Named, LeftOut> {
+        let pid = work.submitter.pid.ok_or(LeftOut::Unwanted)?.get();
+        let view = View { namespace: exited.namespace, pid };
+        let mut paths = work.names.each_ref().map(Written::path);
         if let Some(file) = event.file.filter(|_| event.op == FileOp::Open) {
             // A mount's root is its own parent.
             event.parent = event.parent.filter(|parent| *parent != file.inode);
             if let Some((folder, inode)) = paths[0].parent().zip(event.parent) {
                 self.folders.learn(folder, view, DeviceNumber(file.device), inode);
             }
-            return Some(Named { paths, device: None });
+            return Ok(Named { paths, device: None });
         }
 
-        let start = DeviceNumber(exited.device);
-        if let Some(above) = work.names[0].get(1..).filter(|above| !above.is_empty()) {
-            self.folders.learn(&assemble(above), view, start, exited.start);
+        self.namespaces.catch_up(view, streams);
+        for point in self.namespaces.take_changed_points() {
+            self.folders.forget_below(&point);
+        }
+        if let Some(start) = work.names[0].start() {
+            self.folders.learn(&start, view, DeviceNumber(exited.device), exited.start);
         }
         let [folder, _] = paths.each_mut().map(|path| {
-            let (folder, located) =
-                (!path.as_os_str().is_empty()).then(|| self.folders.locate(path, view))?;
+            let (folder, located) = (!path.as_os_str().is_empty())
+                .then(|| self.folders.locate(path, view, &self.namespaces))?;
             *path = located;
             Some(folder)
         });
@@ -76,31 +91,33 @@ impl Names {
             paths.iter().for_each(|path| self.folders.forget_below(path));
         }
         if event.file.is_some() {
-            return Some(Named { paths, device: None });
+            return Ok(Named { paths, device: None });
         }
-        let folder = folder.filter(|folder| !folder.is_pseudo && self.wants_any(&paths))?;
+
+        let folder = folder.ok_or(LeftOut::Unwanted)?;
         event.parent = folder.inode;
-        // A chosen path is often a mount point, whose parent is on another file system.
-        let own = self.chosen.iter().find(|(chosen, _)| *chosen == paths[0]).map(|found| found.1);
-        Some(Named { paths, device: own.or(folder.device).or(Some(start)) })
+        let Some(table) = self.namespaces.table(view.namespace) else {
+            let device = folder.device.or(Some(DeviceNumber(UNKNOWN_DEVICE)));
+            return if self.chosen.is_empty() {
+                Ok(Named { paths, device })
+            } else {
+                Err(LeftOut::Unplaced)
+            };
+        };
+        let device = match table.mount_of(&paths[0]) {
+            Some(mount) => mount.device.ok_or(LeftOut::Unwanted)?,
+            // The agent is under `chroot`, which hides the mount that its root is in.
+            None => folder.device.unwrap_or(DeviceNumber(exited.device)),
+        };
+        let is_chosen = |path: &Path| {
+            let mounts = table.along(path);
+            self.chosen.iter().any(|chosen| chosen.covers(path, &mounts))
+        };
+        if self.chosen.is_empty()
+            || paths.iter().any(|path| !path.as_os_str().is_empty() && is_chosen(path))
+        {
+            return Ok(Named { paths, device: Some(device) });
+        }
+        Err(LeftOut::Unwanted)
     }
-
-    fn wants_any(&self, paths: &[PathBuf]) -> bool {
-        let is_below =
-            |(chosen, _): &(PathBuf, _)| paths.iter().any(|path| path.starts_with(chosen));
-        self.chosen.is_empty() || self.chosen.iter().any(is_below)
-    }
-}
-
-/// Puts together what a caller wrote and the names from where that starts up to the root.
-fn assemble(names: &[Vec<u8>]) -> PathBuf {
-    if names.is_empty() {
-        return PathBuf::new();
-    }
-    let mut path = vec![b'/'];
-    for name in names.iter().rev() {
-        path.push(b'/');
-        path.extend(name);
-    }
-    Path::new(OsStr::from_bytes(&path)).components().collect()
 }

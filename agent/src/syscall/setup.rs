@@ -1,11 +1,15 @@
 //! Chooses the syscall probes for the running kernel.
 
-use iomold_ebpf::layout::{FileLayout, UringLayout};
+use iomold_ebpf::{
+    layout::{BackingLayout, BtrfsLayout, FileLayout, MountLayout, UringLayout},
+    mounts::MAX_NAMESPACES,
+};
 
-use super::{calls, folders};
+use super::{Chosen, calls, folders};
 use crate::{
     Error,
     error::During,
+    host,
     probes::{Hook, Plan, Role},
 };
 
@@ -16,7 +20,12 @@ const HOOKS: &[Hook] = &[
     Hook::major_faults("major_fault"),
 ];
 
-pub(crate) fn plan(plan: &mut Plan<'_>) -> Result<(), Error> {
+/// `btrfs_types` are those of the module, if btrfs is one.
+pub(crate) fn plan<'a>(
+    plan: &mut Plan<'a>,
+    btrfs_types: Option<&'a [u8]>,
+    chosen: &[Chosen],
+) -> Result<(), Error> {
     let mut layout: FileLayout = plan.add_layout("FILE_LAYOUT")?;
     if cfg!(target_arch = "aarch64") {
         // These are elements of one array there, which a member's path cannot name.
@@ -28,6 +37,7 @@ pub(crate) fn plan(plan: &mut Plan<'_>) -> Result<(), Error> {
         plan.set("FILE_LAYOUT", &layout);
     }
     plan.add_hooks(HOOKS)?;
+    plan_file_systems(plan, btrfs_types, chosen)?;
     plan.set("ROOT", &folders::root().during("look at the root folder")?);
     plan.set("TABLE", &calls::table());
     plan.set("FAULT_ADDRESS_AT", &layout.fault_address);
@@ -46,6 +56,37 @@ pub(crate) fn plan(plan: &mut Plan<'_>) -> Result<(), Error> {
     });
     if let Err(Error::KernelLacks { missing }) = uring {
         tracing::warn!("io_uring is not captured: this kernel has no {missing}");
+    }
+    Ok(())
+}
+
+fn plan_file_systems<'a>(
+    plan: &mut Plan<'a>,
+    btrfs_types: Option<&'a [u8]>,
+    chosen: &[Chosen],
+) -> Result<(), Error> {
+    plan.add_layout::<MountLayout>("MOUNT_LAYOUT")?;
+    plan.size_map("LISTED", MAX_NAMESPACES);
+    // Older kernels lack it, and do not need it.
+    let _ = plan.add_layout::<BackingLayout>("BACKING_LAYOUT");
+
+    if let Some(types) = btrfs_types {
+        plan.add_module(types)?;
+    }
+    if plan.add_layout::<BtrfsLayout>("BTRFS_LAYOUT").is_err() {
+        let cause = "this kernel has no BTF for btrfs, so its subvolumes cannot be told apart";
+        if let Some(chosen) = chosen.iter().find(|chosen| chosen.is_on_btrfs) {
+            return Err(Error::BadTarget { path: chosen.path.clone(), problem: cause.to_owned() });
+        }
+        if host::mounts().iter().any(|mount| mount.fs_type == "btrfs") {
+            tracing::warn!("{cause}");
+        }
+    }
+    if let Some(error) = folders::obstacle() {
+        tracing::warn!(
+            "links in the paths of calls will not be followed, because openat2 fails: {error}; \
+             a service's RestrictSUIDSGID forbids it"
+        );
     }
     Ok(())
 }

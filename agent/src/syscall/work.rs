@@ -5,7 +5,10 @@ use std::num::NonZero;
 use iomold_ebpf::syscall::{File, IN_URING, Submitted, data, work};
 use iomold_trace::{FileEvent, FileFlags, FileId, FileOp, Submitter};
 
-use super::calls::{Flags, Meaning};
+use super::{
+    calls::{Flags, Meaning},
+    written::Written,
+};
 
 #[derive(Debug)]
 pub(super) struct Work {
@@ -15,8 +18,8 @@ pub(super) struct Work {
     pub(super) what: What,
     /// The two subjects, and the first as it was afterwards.
     pub(super) files: [Option<File>; 3],
-    /// For each subject, the parts of its path as they came.
-    pub(super) names: [Vec<Vec<u8>>; 2],
+    /// The path of each subject.
+    pub(super) names: [Written; 2],
 }
 
 #[derive(Debug)]

@@ -11,7 +11,7 @@ use aya_ebpf::{
 };
 use aya_log_ebpf::{debug, warn};
 use iomold_ebpf::{
-    block::{self, Completed, Issued, Queued, Split, doing},
+    block::{self, Appended, Completed, Issued, Queued, Split, doing},
     ring::Gate,
 };
 
@@ -121,6 +121,11 @@ fn block_rq_complete(context: BtfTracePointContext) -> i32 {
         remaining: request.bytes().saturating_sub(context.arg(2)),
         merged_sectors: 0,
     };
+    if status == 0 && request.op() == setting!(LAYOUT.op_zone_append) {
+        let sector = request.sector().wrapping_sub(subject.target.start_sector);
+        let appended = Appended { address: record.address, token: record.token, sector };
+        emit(appended, subject.target.device, Worth::Detail);
+    }
     emit(record, subject.target.device, Worth::Detail);
     0
 }
@@ -208,6 +213,8 @@ impl Subject {
 #[inline(always)]
 fn token(request: Request) -> u64 {
     match request.start_ns() {
+        // Its sector changes on the way.
+        0 if request.op() == setting!(LAYOUT.op_zone_append) => request.bytes().into(),
         0 => request.sector().wrapping_add((request.bytes() >> 9).into()),
         start_ns => start_ns,
     }

@@ -10,7 +10,7 @@ use aya_ebpf::{
 use iomold_ebpf::syscall::{FILE_LAYER, IN_URING, Submitted, work};
 
 use crate::{
-    files::{self, Context, member},
+    files::{self, member},
     kernel::Task,
     opaque,
     ring::{Worth, count_loss, send},
@@ -60,7 +60,7 @@ fn major_fault(context: PerfEventContext) -> i32 {
     }
     let key = u64::from(task.tid()) | 1 << 62;
     let mut file = files::blank(key, 0);
-    if !files::describe(mapping.file, Context::Thread, &mut file) {
+    if !files::describe_mapped(mapping.file, &mut file) {
         return 0;
     }
     let shift = setting!(PAGE_SHIFT) % 64;

@@ -1,8 +1,8 @@
 //! Typed views of kernel structs, at the offsets in [`Layout`].
 
 use aya_ebpf::helpers::{
-    bpf_get_current_task_btf, bpf_loop, bpf_probe_read_kernel, bpf_probe_read_user,
-    bpf_task_pt_regs,
+    bpf_get_current_task_btf, bpf_loop, bpf_probe_read_kernel, bpf_probe_read_kernel_buf,
+    bpf_probe_read_user, bpf_task_pt_regs,
 };
 use iomold_ebpf::layout::Layout;
 
@@ -42,6 +42,13 @@ impl Pointer {
 pub fn probe<T: Default>(address: u64, offset: u32) -> T {
     // SAFETY: the helper checks the address, and `T` is made of integers at every call.
     unsafe { bpf_probe_read_kernel((address + u64::from(offset)) as *const T) }.unwrap_or_default()
+}
+
+/// As [`probe`], without a copy on the stack.
+#[inline(always)]
+pub fn probe_into<const BYTES: usize>(bytes: &mut [u8; BYTES], address: u64) {
+    // SAFETY: the helper checks the address, and leaves zeros if that is bad.
+    let _ = unsafe { bpf_probe_read_kernel_buf(address as *const u8, bytes) };
 }
 
 /// From the current thread's own memory. What is not resident reads as zeros.

@@ -47,7 +47,7 @@ pub enum Worth {
 /// Hands `record` to the agent, or counts it against `device` and returns false.
 #[inline(always)]
 pub fn emit<R: Record>(record: R, device: u32, worth: Worth) -> bool {
-    emit_as(R::KIND, record, device, worth)
+    emit_as(R::KIND, &record, device, worth)
 }
 
 /// As [`emit`], but through a call. The verifier checks a global function once, where it would
@@ -84,11 +84,11 @@ const fn fits<R>() -> bool {
 unsafe extern "C" fn send_body(body: *const Body, kind: u32, device: u32, worth: u32) -> u32 {
     let worth = if worth == Worth::Request as u32 { Worth::Request } else { Worth::Detail };
     // SAFETY: the caller vouches for it.
-    unsafe { body.as_ref() }.is_some_and(|body| emit_as(kind as u8, *body, device, worth)).into()
+    unsafe { body.as_ref() }.is_some_and(|body| emit_as(kind as u8, body, device, worth)).into()
 }
 
 #[inline(always)]
-fn emit_as<R>(kind: u8, record: R, device: u32, worth: Worth) -> bool {
+fn emit_as<R: Copy>(kind: u8, record: &R, device: u32, worth: Worth) -> bool {
     const { assert!(fits::<R>()) };
 
     // SAFETY: the helper has no preconditions.
@@ -106,7 +106,7 @@ fn emit_as<R>(kind: u8, record: R, device: u32, worth: Worth) -> bool {
     // SAFETY: the claim makes the slot ours until it is stamped, and the record fits its body.
     let stamp = unsafe {
         (*slot).time_ns = time_ns;
-        (&raw mut (*slot).body).cast::<R>().write(record);
+        (&raw mut (*slot).body).cast::<R>().write(*record);
         &(*slot).stamp
     };
     if setting!(NEEDS_BARRIER) == 0 {
@@ -134,6 +134,14 @@ pub fn count_loss(device: u32) {
 pub fn own_cursors() -> Option<&'static Cursors> {
     // SAFETY: the helper has no preconditions.
     CURSORS.get(unsafe { bpf_get_smp_processor_id() })
+}
+
+/// How many more records this CPU's ring has room for.
+#[inline(always)]
+pub fn free_slots() -> u64 {
+    let Some(cursors) = own_cursors() else { return 0 };
+    let unread = atomic::load(&cursors.head).wrapping_sub(atomic::load(&cursors.tail));
+    u64::from(cursors.slots).saturating_sub(unread)
 }
 
 /// Takes the next position and its time. Reading the clock inside the exchange keeps a ring in

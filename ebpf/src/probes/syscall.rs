@@ -15,10 +15,11 @@ use iomold_ebpf::syscall::{
 
 use crate::{
     aio,
-    files::{self, Context, FILE_LAYOUT, Place, Walk, member},
+    files::{self, Context, FILE_LAYOUT, member},
     hash::{self, Cursor, Gatherer, User},
     kernel::{Registers, Task, from_user, repeat},
-    opaque,
+    mounts, opaque,
+    paths::{Place, Walk, Way},
     ring::{Worth, send},
     setting,
     threads::{self, IN_CALL, LOOK_AGAIN},
@@ -147,13 +148,13 @@ fn exit(registers: Registers, result: i64) -> Option<()> {
         _ => {}
     }
     let is_named = call.shape == shape::PATHS || call.shape == shape::OPENS;
-    if is_named {
-        let namespaces = task.load(setting!(FILE_LAYOUT.task_namespaces));
-        exited.namespace = member!(member!(namespaces, namespaces_mount), namespace_inode);
-    }
     if call.shape == shape::OPENS && result >= 0 {
+        exited.namespace = member!(mount_namespace_of(task), namespace_inode);
         opened(task, result as u64, &mut exited);
     } else if is_named {
+        let namespace = mount_namespace_of(task);
+        exited.namespace = member!(namespace, namespace_inode);
+        mounts::report_changed_mounts(namespace);
         name(task, call, arguments, 1, &mut exited);
         name(task, call, arguments, 0, &mut exited);
     } else if was & LOOK_AGAIN != 0 && result > 0 {
@@ -163,17 +164,22 @@ fn exit(registers: Registers, result: i64) -> Option<()> {
     Some(())
 }
 
+#[inline(always)]
+fn mount_namespace_of(task: Task) -> u64 {
+    member!(task.load(setting!(FILE_LAYOUT.task_namespaces)), namespaces_mount)
+}
+
 /// The file knows its true path, whatever links and dots led to it.
 #[inline(always)]
 fn opened(task: Task, descriptor: u64, exited: &mut Exited) -> Option<()> {
     let address = files::file_of(task, descriptor);
     let (mut file, place) = (files::blank(exited.tid.into(), 0), Place::of_file(address));
     files::describe(address, Context::Thread, &mut file).then_some(())?;
-    (file.position, file.is_created) = (place.parent_inode(), files::is_created(address).into());
+    (file.position, file.is_created) =
+        (place.parent_inode_number(), files::is_created(address).into());
     files::report(&file).then_some(())?;
     let walk = Walk::of(Context::Thread as u32)?;
-    walk.read_written(0);
-    exited.is_whole = walk.report(place, exited.tid, 0).into();
+    exited.is_whole = walk.report_way(place, Way::AcrossMounts, exited.tid, 0).into();
     Some(())
 }
 
@@ -207,8 +213,8 @@ fn name(
         }
         _ => Place::of_file(files::file_of(task, descriptor as u64)),
     };
-    (exited.device, exited.start) = (start.device()?, start.inode());
-    exited.is_whole &= u32::from(walk.report(start, exited.tid, role as u8));
+    (exited.device, exited.start) = (start.file_system().device()?, start.inode_number());
+    exited.is_whole &= u32::from(walk.report(start, Way::AcrossMounts, exited.tid, role as u8));
     Some(())
 }
 

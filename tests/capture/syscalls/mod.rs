@@ -3,8 +3,10 @@
 mod asynchronous;
 mod data;
 mod filters;
+mod mounts;
 mod names;
 mod programs;
+mod service;
 
 use std::{
     fs::{self, File},
