@@ -180,6 +180,26 @@ fn the_agents_models_add_up_and_those_sealed_survive_kill_9() {
 }
 
 #[test]
+fn a_store_needs_no_hard_links() {
+    require_root!();
+    let bench = Bench::new();
+    let mut strace = Command::new("strace");
+    strace.args([
+        "-Df",
+        "-o/dev/null",
+        "--seccomp-bpf",
+        "-etrace=linkat",
+        "-einject=linkat:error=EPERM",
+        IOMOLD,
+    ]);
+    strace.args(bench.iomold("agent --store store").get_args()).current_dir(bench.folder.path());
+    let agent = Daemon::start(&mut strace);
+    bench.read_pages(100);
+    agent.stop(Signal::TERM);
+    assert_eq!(stream_in(&bench.stored_models()[0])["ops"]["read"]["count"], 100);
+}
+
+#[test]
 fn a_terminal_gets_a_status_line_and_a_pipe_does_not() {
     require_root!();
     let bench = Bench::new();

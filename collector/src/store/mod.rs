@@ -1,5 +1,6 @@
 //! Where sealed segments are kept: immutable objects, by kind, host and date.
 
+mod cloud;
 mod name;
 mod open;
 
@@ -53,6 +54,8 @@ pub enum StoreError {
 #[derive(Clone, Debug)]
 pub struct Store {
     objects: Arc<dyn ObjectStore>,
+    /// The same, with more time for each request.
+    patient: Arc<dyn ObjectStore>,
     /// For messages.
     root: String,
     local: Option<PathBuf>,
@@ -98,8 +101,17 @@ impl Store {
 
     /// Makes an object durable. One of that name stays: it stands for the same events.
     pub(crate) async fn create(&self, key: &Path, content: Bytes) -> Result<(), StoreError> {
-        match self.objects.put_opts(key, content.into(), PutMode::Create.into()).await {
+        let client = self.client_for(content.len() as u64);
+        match client.put_opts(key, content.clone().into(), PutMode::Create.into()).await {
             Ok(_) => Ok(()),
+            // Renaming is as atomic. It may replace a rival's object, but only by its equal.
+            Err(error) if self.local.is_some() && lacks_hard_links(&error) => {
+                if self.objects.head(key).await.is_ok() {
+                    return self.sync_folder_of(key).await;
+                }
+                let renamed = client.put(key, content.into()).await;
+                renamed.map(drop).map_err(|error| self.failure("write", key, &error))
+            }
             // That is also the answer while another writer is at work, which may yet fail.
             Err(object_store::Error::AlreadyExists { .. }) => {
                 self.objects.head(key).await.map_err(|error| self.failure("write", key, &error))?;
@@ -107,6 +119,10 @@ impl Store {
             }
             Err(error) => Err(self.failure("write", key, &error)),
         }
+    }
+
+    fn client_for(&self, bytes: u64) -> &dyn ObjectStore {
+        if bytes > cloud::SMALL_BYTES { &*self.patient } else { &*self.objects }
     }
 
     /// A writer that was killed may have left a name that is not on the disk yet.
@@ -123,12 +139,15 @@ impl Store {
         /// More than any model can have.
         const MAX_BYTES: u64 = 257 << 20;
 
-        let found =
-            self.objects.get(key).await.map_err(|error| self.failure("read", key, &error))?;
+        let unreadable = |error: object_store::Error| self.failure("read", key, &error);
+        let mut found = self.objects.get(key).await.map_err(unreadable)?;
         if found.meta.size > MAX_BYTES {
             return Err(self.failed("read", key, &std::io::Error::other("it is over 256 MiB")));
         }
-        found.bytes().await.map_err(|error| self.failure("read", key, &error))
+        if found.meta.size > cloud::SMALL_BYTES {
+            found = self.patient.get(key).await.map_err(unreadable)?;
+        }
+        found.bytes().await.map_err(unreadable)
     }
 
     pub(crate) async fn model(&self, folder: &Folder, name: &Name) -> Result<Model, StoreError> {
@@ -252,4 +271,12 @@ impl Store {
     ) -> StoreError {
         StoreError::Failed { action, place: self.place(key), cause: explain(cause) }
     }
+}
+
+/// As FAT, many FUSE file systems and some SMB shares do.
+fn lacks_hard_links(error: &(dyn std::error::Error + 'static)) -> bool {
+    use std::io::ErrorKind::{PermissionDenied, Unsupported};
+    std::iter::successors(Some(error), |error| error.source())
+        .filter_map(|error| error.downcast_ref::<std::io::Error>())
+        .any(|error| matches!(error.kind(), PermissionDenied | Unsupported))
 }

@@ -7,15 +7,12 @@ use std::{
     os::unix::ffi::OsStringExt,
     path::{Path, PathBuf},
     sync::Arc,
-    time::Duration,
 };
 
-use object_store::{
-    ObjectStore, RetryConfig, aws::AmazonS3Builder, local::LocalFileSystem, prefix::PrefixStore,
-};
+use object_store::{local::LocalFileSystem, prefix::PrefixStore};
 use percent_encoding::percent_decode_str;
 
-use super::{Store, StoreError};
+use super::{Store, StoreError, cloud::Cloud};
 
 impl Store {
     /// Opens a folder or a `file://`, `s3://`, `gs://` or `az://` URL. A cloud's settings and keys
@@ -31,52 +28,16 @@ impl Store {
         if bucket.is_empty() || rest.contains(['@', '?', '#']) {
             return Err(StoreError::BadUrl);
         }
-        let needs = |variable: &'static str| {
-            let is_met = asks_platform || std::env::var_os(variable).is_some();
-            is_met.then_some(()).ok_or(StoreError::NoCredentials(variable))
-        };
-        // Callers retry, and say so.
-        let retry = RetryConfig {
-            max_retries: 3,
-            retry_timeout: Duration::from_secs(20),
-            ..RetryConfig::default()
-        };
-        let built: object_store::Result<Arc<dyn ObjectStore>> = match scheme {
-            "s3" => {
-                needs("AWS_ACCESS_KEY_ID")?;
-                let builder =
-                    AmazonS3Builder::from_env().with_bucket_name(bucket).with_retry(retry);
-                builder.build().map(|store| Arc::new(store) as _)
-            }
-            #[cfg(feature = "gcp")]
-            "gs" => {
-                needs("GOOGLE_SERVICE_ACCOUNT")?;
-                let builder = object_store::gcp::GoogleCloudStorageBuilder::from_env();
-                builder
-                    .with_bucket_name(bucket)
-                    .with_retry(retry)
-                    .build()
-                    .map(|store| Arc::new(store) as _)
-            }
-            #[cfg(not(feature = "gcp"))]
-            "gs" => return Err(StoreError::NotBuilt("gcp")),
-            #[cfg(feature = "azure")]
-            "az" => {
-                needs("AZURE_STORAGE_ACCOUNT_KEY")?;
-                let builder = object_store::azure::MicrosoftAzureBuilder::from_env();
-                builder
-                    .with_container_name(bucket)
-                    .with_retry(retry)
-                    .build()
-                    .map(|store| Arc::new(store) as _)
-            }
-            #[cfg(not(feature = "azure"))]
-            "az" => return Err(StoreError::NotBuilt("azure")),
-            _ => return Err(StoreError::BadUrl),
-        };
         let root = url.trim_end_matches('/').to_owned();
-        let objects = built.map_err(|error| unusable(&root, &error))?;
-        Ok(Self { objects: Arc::new(PrefixStore::new(objects, prefix)), root, local: None })
+        let cloud = Cloud::of_scheme(scheme)?;
+        if !asks_platform {
+            cloud.require_credentials(|variable| std::env::var_os(variable).is_some())?;
+        }
+        let [objects, patient] = cloud
+            .clients(bucket, &[])
+            .map_err(|error| unusable(&root, &error))?
+            .map(|client| Arc::new(PrefixStore::new(client, prefix.clone())));
+        Ok(Self { objects, patient, root, local: None })
     }
 
     /// The same, but a folder is made if it is missing.
@@ -94,7 +55,8 @@ impl Store {
         let root = folder.display().to_string();
         let objects =
             LocalFileSystem::new_with_prefix(&folder).map_err(|error| unusable(&root, &error))?;
-        Ok(Self { objects: Arc::new(objects.with_fsync(true)), root, local: Some(folder) })
+        let objects = Arc::new(objects.with_fsync(true));
+        Ok(Self { patient: objects.clone(), objects, root, local: Some(folder) })
     }
 }
 

@@ -115,12 +115,14 @@ impl Export {
             (Call::Write { offset, size, stability }, Some(file)) => {
                 let file = self.handle(file)?;
                 return self.in_pieces(size, |start, size| {
-                    client.write(
-                        file,
-                        offset + u64::from(start),
-                        &data[start as usize..][..size as usize],
-                        stability,
-                    )
+                    client
+                        .write(
+                            file,
+                            offset + u64::from(start),
+                            &data[start as usize..][..size as usize],
+                            stability,
+                        )
+                        .map(|()| size)
                 });
             }
             (call, Some(file)) => client.on_handle(call, self.handle(file)?)?,
@@ -147,20 +149,10 @@ impl Export {
 
     fn fill(&mut self, file: &[u8], size: u64, data: &Data, control: &Control) -> io::Result<()> {
         let (client, most) = (&mut self.client, self.max_transfer as usize);
-        data.lay_out(size, |mut offset, mut piece| {
+        data.lay_out(size, |offset, piece| {
             control.advance(piece.len() as u64);
-            while !piece.is_empty() {
-                let written = client.write(
-                    file,
-                    offset,
-                    &piece[..most.min(piece.len())],
-                    Stability::Unstable,
-                )?;
-                piece = piece
-                    .get(written as usize..)
-                    .filter(|_| written > 0)
-                    .ok_or(io::ErrorKind::WriteZero)?;
-                offset += u64::from(written);
+            for (at, part) in (offset..).step_by(most).zip(piece.chunks(most)) {
+                client.write(file, at, part, Stability::Unstable)?;
             }
             if control.is_stopped() {
                 Err(io::Error::from(io::ErrorKind::Interrupted))

@@ -11,7 +11,7 @@ use rustix::{
     net::{self, AddressFamily, RecvFlags, SocketFlags, SocketType, sockopt},
 };
 
-const PATIENCE: Duration = Duration::from_mins(1);
+pub(super) const PATIENCE: Duration = Duration::from_mins(1);
 const CONNECTING_PATIENCE: Duration = Duration::from_secs(10);
 const MAX_REPLY: usize = 4 << 20;
 const LAST_FRAGMENT: u32 = 1 << 31;
@@ -57,12 +57,19 @@ impl Connection {
         procedure: u32,
         arguments: impl FnOnce(&mut Writer),
     ) -> io::Result<Reader<'_>> {
-        self.xid = self.xid.wrapping_add(1);
         self.call.0.clear();
-        self.call.words([0, self.xid, 0, 2, self.program.0, self.program.1, procedure, AUTH_SYS]);
+        self.call.words([0, 0, 0, 2, self.program.0, self.program.1, procedure, AUTH_SYS]);
         arguments(self.call.opaque(&self.credentials.0).words([0, 0]));
         let mark = LAST_FRAGMENT | (self.call.0.len() as u32 - 4);
         self.call.0[..4].copy_from_slice(&mark.to_be_bytes());
+        self.call_again()
+    }
+
+    /// Makes the last call once more, under a new number. With the old one, the server would
+    /// answer from its cache of replies.
+    pub(super) fn call_again(&mut self) -> io::Result<Reader<'_>> {
+        self.xid = self.xid.wrapping_add(1);
+        self.call.0[4..8].copy_from_slice(&self.xid.to_be_bytes());
 
         // Servers close connections that have been idle.
         let is_fresh = std::mem::replace(&mut self.used, Instant::now()).elapsed().as_secs() == 0;
@@ -84,6 +91,13 @@ impl Connection {
             return Err(malformed());
         }
         self.stream = Some(stream);
+        self.results()
+    }
+
+    /// Those of the last call.
+    pub(super) fn results(&self) -> io::Result<Reader<'_>> {
+        let mut reply = Reader(&self.reply);
+        reply.take(8)?;
         if reply.word()? != 0 {
             return Err(io::Error::other(
                 "the server turns down this client's port or credentials",

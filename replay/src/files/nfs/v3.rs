@@ -1,13 +1,17 @@
 //! The calls of NFS 3 and of its mount protocol (RFC 1813), each as one RPC.
 
-use std::{io, net::SocketAddr};
+use std::{
+    io,
+    net::SocketAddr,
+    time::{Duration, Instant},
+};
 
 use super::{
     super::{
         action::{Call, Stability},
         local::NOWHERE,
     },
-    rpc::{Connection, Program, Reader, Writer},
+    rpc::{Connection, PATIENCE, Program, Reader, Writer},
 };
 
 const PORT_MAPPER: Program = (100_000, 2);
@@ -15,6 +19,10 @@ pub(super) const NFS: Program = (100_003, 3);
 pub(super) const MOUNT: Program = (100_005, 3);
 const ATTRIBUTES: usize = 84;
 const LIST_BYTES: u32 = 32 << 10;
+/// The status with which a server asks to be called again later.
+const JUKEBOX: u32 = 10_008;
+const FIRST_PAUSE: Duration = Duration::from_millis(10);
+const LONGEST_PAUSE: Duration = Duration::from_secs(1);
 
 #[derive(Clone, Copy)]
 #[rustfmt::skip]
@@ -62,6 +70,7 @@ fn succeeded(mut reply: Reader<'_>) -> io::Result<Reader<'_>> {
         69 => libc::EDQUOT,
         70 => libc::ESTALE,
         10_004 => libc::EOPNOTSUPP,
+        JUKEBOX => return Err(io::Error::other("the server kept asking to be called again later")),
         status => return Err(io::Error::other(format!("NFS status {status}"))),
     }))
 }
@@ -87,7 +96,14 @@ impl Client {
         procedure: Procedure,
         arguments: impl FnOnce(&mut Writer) -> &mut Writer,
     ) -> io::Result<Reader<'_>> {
-        succeeded(self.0.call(procedure as u32, |out| _ = arguments(out))?)
+        let (began, mut pause) = (Instant::now(), FIRST_PAUSE);
+        let mut status = self.0.call(procedure as u32, |out| _ = arguments(out))?.word()?;
+        while status == JUKEBOX && began.elapsed() < PATIENCE {
+            std::thread::sleep(pause);
+            pause = LONGEST_PAUSE.min(2 * pause);
+            status = self.0.call_again()?.word()?;
+        }
+        succeeded(self.0.results()?)
     }
 
     /// For the calls whose results start with the attributes, if the server cares to give them.
@@ -150,21 +166,48 @@ impl Client {
         self.call(Procedure::Link, |out| out.opaque(file).name(new)).map(drop)
     }
 
+    /// Returns less than `size` only at the end of the file. A server may send less before that.
     pub(super) fn read(&mut self, file: &[u8], offset: u64, size: u32) -> io::Result<u32> {
-        self.ask(Procedure::Read, |out| out.opaque(file).long(offset).words([size]))?.word()
+        let mut done = 0;
+        loop {
+            let (at, left) = (offset + u64::from(done), size - done);
+            let mut reply =
+                self.ask(Procedure::Read, |out| out.opaque(file).long(at).words([left]))?;
+            let (count, is_at_end) = (reply.word()?.min(left), reply.word()? != 0);
+            done += count;
+            if is_at_end || done == size {
+                return Ok(done);
+            }
+            if count == 0 {
+                return Err(io::Error::other("the server sent no data before the end of the file"));
+            }
+        }
     }
 
+    /// A server may take less than it is given, and then gets the rest.
     pub(super) fn write(
         &mut self,
         file: &[u8],
         offset: u64,
         data: &[u8],
         stability: Stability,
-    ) -> io::Result<u32> {
-        let how = [data.len() as u32, stability as u32];
-        let mut reply = self
-            .call(Procedure::Write, |out| out.opaque(file).long(offset).words(how).opaque(data))?;
-        reply.optional(24).and_then(|_| reply.optional(ATTRIBUTES)).and_then(|_| reply.word())
+    ) -> io::Result<()> {
+        let mut rest = data;
+        loop {
+            let (at, how) =
+                (offset + (data.len() - rest.len()) as u64, [rest.len() as u32, stability as u32]);
+            let mut reply = self
+                .call(Procedure::Write, |out| out.opaque(file).long(at).words(how).opaque(rest))?;
+            reply.optional(24).and_then(|_| reply.optional(ATTRIBUTES))?;
+            let count = rest.len().min(reply.word()? as usize);
+            rest = &rest[count..];
+            if rest.is_empty() {
+                return Ok(());
+            }
+            if count == 0 {
+                return Err(io::ErrorKind::WriteZero.into());
+            }
+        }
     }
 
     /// The calls that take a handle, and of whose results only the status matters.
@@ -223,5 +266,65 @@ impl Client {
         let handle = self.lookup(name)?;
         let kind = self.call(Procedure::GetAttr, |out| out.opaque(&handle))?.word()?;
         Ok((kind == FOLDER).then_some(handle))
+    }
+}
+
+#[cfg(test)]
+mod tests {
+    use std::{
+        io::{Read, Write},
+        net::TcpListener,
+        thread::JoinHandle,
+    };
+
+    use super::*;
+
+    /// A call's number and its last words.
+    type Heard = (u32, Vec<u32>);
+
+    /// Answers each call with the next of `results`.
+    fn server(results: &'static [&[u32]]) -> (Client, JoinHandle<Vec<Heard>>) {
+        let listener = TcpListener::bind("127.0.0.1:0").unwrap();
+        let client = Client::new(listener.local_addr().unwrap());
+        let serve = move || {
+            let (mut stream, _) = listener.accept().unwrap();
+            let mut answer = |results: &&[u32]| {
+                let mut mark = [0; 4];
+                stream.read_exact(&mut mark).unwrap();
+                let mut call = vec![0; (u32::from_be_bytes(mark) << 1 >> 1) as usize];
+                stream.read_exact(&mut call).unwrap();
+                let call: Vec<u32> =
+                    call.as_chunks().0.iter().copied().map(u32::from_be_bytes).collect();
+                let head = [(1 << 31) | (24 + 4 * results.len() as u32), call[0], 1, 0, 0, 0, 0];
+                let reply: Vec<u8> =
+                    head.iter().chain(*results).flat_map(|word| word.to_be_bytes()).collect();
+                stream.write_all(&reply).unwrap();
+                // After the header, the credentials and a handle of one word.
+                (call[0], call[19..].to_vec())
+            };
+            results.iter().map(&mut answer).collect()
+        };
+        (client, std::thread::spawn(serve))
+    }
+
+    #[test]
+    fn a_call_that_is_put_off_is_made_again_under_a_new_number() {
+        let (mut client, server) = server(&[&[JUKEBOX, 0], &[JUKEBOX, 0], &[0, 0, 100, 0]]);
+        assert_eq!(client.read(b"file", 7, 100).unwrap(), 100);
+        let (numbers, arguments): (Vec<_>, Vec<_>) = server.join().unwrap().into_iter().unzip();
+        assert!(numbers[0] != numbers[1] && numbers[1] != numbers[2] && numbers[0] != numbers[2]);
+        assert_eq!(arguments, [[0, 7, 100]; 3]);
+    }
+
+    #[test]
+    fn a_short_read_goes_on_to_the_end_of_the_file_and_a_short_write_to_the_end_of_the_data() {
+        let (mut client, server) =
+            server(&[&[0, 0, 30, 0], &[0, 0, 50, 1], &[0, 0, 0, 4], &[0, 0, 0, 4]]);
+        assert_eq!(client.read(b"file", 1000, 100).unwrap(), 80);
+        client.write(b"file", 16, &[0, 0, 0, 1, 0, 0, 0, 2], Stability::Unstable).unwrap();
+        let arguments: Vec<_> = server.join().unwrap().into_iter().map(|call| call.1).collect();
+        let expected: [&[u32]; 4] =
+            [&[0, 1000, 100], &[0, 1030, 70], &[0, 16, 8, 0, 8, 1, 2], &[0, 20, 4, 0, 4, 2]];
+        assert_eq!(arguments, expected);
     }
 }
