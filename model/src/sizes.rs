@@ -69,6 +69,13 @@ impl Sizes {
         self.size(cell).mean()
     }
 
+    /// The two neighbouring sizes that make up that mean, each with its share of the requests.
+    pub fn around_mean(&self, cell: Cell) -> [(u64, f64); 2] {
+        let Size { least, granule, extra, .. } = self.size(cell);
+        let smaller = least + extra as u64 * granule;
+        [(smaller, 1.0 - extra.fract()), (smaller + granule, extra.fract())]
+    }
+
     pub(crate) fn size(&self, cell: Cell) -> Size {
         let Habit { granule, mean, tilt } = self.by_op[cell.op() as usize];
         let around_mean = mean.min(LARGEST) / granule * granule;

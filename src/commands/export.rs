@@ -23,6 +23,10 @@ pub(crate) struct Export {
     #[arg(long, value_name = "N", default_value_t = 32, value_parser = clap::value_parser!(u16).range(1..=256))]
     steps: u16,
 
+    /// The size of the target's sectors, in bytes [default: 4096, unless the model has smaller requests]
+    #[arg(long, value_name = "BYTES", value_parser = sector_size)]
+    sector_size: Option<u64>,
+
     #[command(flatten)]
     input: ModelInput,
 }
@@ -34,6 +38,14 @@ enum Target {
     Iozone,
 }
 
+fn sector_size(text: &str) -> Result<u64, &'static str> {
+    let is_possible = |bytes: &u64| bytes.is_power_of_two() && (512..=65_536).contains(bytes);
+    text.parse()
+        .ok()
+        .filter(is_possible)
+        .ok_or("give a power of two from 512 to 65536, such as 4096")
+}
+
 impl Export {
     pub(crate) fn run(self) -> Result<()> {
         let (tool, name) = match self.to {
@@ -42,7 +54,8 @@ impl Export {
             Target::Iozone => (Tool::Iozone, "IOzone"),
         };
         let model = self.input.read(&self.model)?;
-        let export = iomold_analysis::Export::of(&model, tool, self.steps.into());
+        let export =
+            iomold_analysis::Export::for_sectors(&model, tool, self.steps.into(), self.sector_size);
         ensure!(
             !export.files.is_empty(),
             "{} holds no request that {name} can issue; syscalls and NFS go to Filebench only",

@@ -1,4 +1,4 @@
-//! The text of exports. `tests/fio.rs` runs the one for fio on a device.
+//! The text of exports. `tests/exports` runs those for fio and IOzone on devices.
 
 use crate::folder::Folder;
 
@@ -22,13 +22,10 @@ fn a_filebench_cycle_has_the_models_mix_and_rate() {
     let folder = Folder::new();
     let workload = folder
         .run("iomold model t.csv -o m.iom; iomold export m.iom --to filebench -o . >&2; cat *.f");
-    for expected in [
-        "eventgen rate=1002\n",
-        "flowop read name=io1,filename=target,fd=1,iosize=4096,iters=67,directio,random,",
-        "flowop write name=io2,filename=target,fd=3,iosize=8192,iters=33,directio,dsync,random,",
-    ] {
-        assert!(workload.contains(expected), "{workload}");
-    }
+    let count = |text: &str| workload.matches(text).count();
+    assert_eq!(count("eventgen rate=1002\n"), 1);
+    assert_eq!(count("filename=data,fd=1,iosize=4096,directio,random,"), 67);
+    assert_eq!(count("filename=data,fd=3,iosize=8192,directio,dsync,random,"), 33);
 }
 
 #[test]

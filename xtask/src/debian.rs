@@ -95,8 +95,10 @@ pub(crate) fn unpack_from(
         cmd!(shell, "apt-get indextargets --format '$(REPO_URI)' 'Label: Debian'").read()?;
     let mirror = mirrors.lines().next().context("this machine has no Debian mirror")?;
     let state = shell.create_temp_dir()?;
-    shell
-        .write_file(state.path().join("sources.list"), format!("deb {mirror} {release} main\n"))?;
+    shell.write_file(
+        state.path().join("sources.list"),
+        format!("deb {mirror} {release} main non-free\n"),
+    )?;
     shell.create_dir(state.path().join("lists/partial"))?;
     let options = [
         "Dir::Etc::SourceList=/sources.list",

@@ -74,6 +74,7 @@ pub(crate) fn tests(shell: &Shell) -> Result<()> {
     provide_nfs_servers(shell)?;
     provide_python(shell, "python", PYTHON_PACKAGES)?;
     provide_fleet_tools(shell)?;
+    provide_iozone(shell)?;
     let runner = "--config=target.'cfg(all())'.runner=['sudo', '--preserve-env=CI']";
     cmd!(shell, "cargo test --workspace --no-fail-fast")
         .args((!is_root()).then_some(runner))
@@ -100,6 +101,15 @@ pub(crate) fn provide_nfs_servers(shell: &Shell) -> Result<()> {
     if !folder.exists() && debian::offers(shell, PACKAGES[1])? {
         PACKAGES.iter().try_for_each(|package| debian::install_libraries_of(shell, package))?;
         debian::unpack(shell, &PACKAGES, &folder)?;
+    }
+    Ok(())
+}
+
+/// Debian has it in `non-free`, which most machines' sources leave out.
+fn provide_iozone(shell: &Shell) -> Result<()> {
+    let folder = shell.create_dir("target")?.join("iozone");
+    if !folder.exists() && debian::has_program("apt-get") {
+        debian::unpack_from(shell, "bookworm", &["iozone3"], &folder)?;
     }
     Ok(())
 }

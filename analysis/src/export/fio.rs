@@ -8,7 +8,7 @@ use iomold_model::Content;
 use super::{
     Export,
     plan::{Plan, Step},
-    profile::{Kind, Traffic, quantile},
+    profile::{Kind, Profile, Traffic},
     whole_parts,
     zones::Zones,
 };
@@ -31,21 +31,18 @@ pub(super) fn write(plan: &Plan<'_>, stem: &str, title: &str, export: &mut Expor
         format!("# {title}"),
         format!("# It OVERWRITES its target, {target} of at least {}:", units::bytes(size)),
         format!("#   TARGET=/dev/DISK fio {stem}.fio"),
-        String::new(),
     ];
-    let global = "[global] filename=${TARGET} direct=1 ioengine=libaio thread time_based norandommap group_reporting";
+    lines.extend(plan.sector_warning());
+    lines.push(String::new());
+    // `filename` would be split at each colon, and names under `/dev/disk/by-path` have several.
+    let global = "[global] filename_format=${TARGET} direct=1 ioengine=libaio thread time_based norandommap group_reporting";
     lines.extend(global.split(' ').map(str::to_owned));
 
     for (number, step) in (1..).zip(&plan.steps) {
-        let mut is_first = true;
-        for (&kind, traffic) in &step.profile.kinds {
-            for (part, sizes) in (1..).zip(tiers(traffic)) {
-                let job = Job { plan, step, kind, traffic, sizes };
-                let suffix = if part == 1 { String::new() } else { format!("-rarer-{part}") };
-                lines.extend([String::new(), format!("[step-{number}-{}{suffix}]", job.name())]);
-                lines.extend(std::mem::take(&mut is_first).then(|| "new_group".to_owned()));
-                lines.extend(job.options());
-            }
+        for (index, (name, job)) in jobs(plan, step).into_iter().enumerate() {
+            lines.extend([String::new(), format!("[step-{number}-{name}]")]);
+            lines.extend((index == 0).then(|| "new_group".to_owned()));
+            lines.extend(job.options());
         }
         if step.profile.flushes > 1.05 * step.profile.requests(&[Kind::Write, Kind::DurableWrite]) {
             export.omit("flushes beyond one for each write");
@@ -64,6 +61,42 @@ pub(super) fn write(plan: &Plan<'_>, stem: &str, title: &str, export: &mut Expor
     );
     export.omit("the META and readahead flags; every direct write is SYNC");
     export.add(format!("{stem}.fio"), &lines);
+}
+
+/// Each with its name.
+fn jobs<'a>(plan: &'a Plan<'a>, step: &'a Step) -> Vec<(String, Job<'a>)> {
+    let mut jobs = Vec::new();
+    for (&kind, traffic) in &step.profile.kinds {
+        for (tier, sizes) in (1..).zip(tiers(traffic)) {
+            for (index, (share, flushes_every)) in
+                flushing(&step.profile, kind).into_iter().enumerate()
+            {
+                let sizes =
+                    sizes.iter().map(|(size, requests)| (*size, requests * share)).collect();
+                let job = Job { plan, step, kind, traffic, sizes, flushes_every };
+                let rarer = if tier == 1 { String::new() } else { format!("-rarer-{tier}") };
+                let flushed = if index == 0 { "" } else { "-flushed-less" };
+                jobs.push((format!("{}{rarer}{flushed}", job.name()), job));
+            }
+        }
+    }
+    jobs
+}
+
+/// Shares of the requests, each with how many of them lie between two flushes. That must be a whole
+/// number, so a ratio such as 1.5 takes two jobs.
+fn flushing(profile: &Profile, kind: Kind) -> Vec<(f64, Option<u64>)> {
+    if !matches!(kind, Kind::Write | Kind::DurableWrite) || profile.flushes < 1.0 {
+        return vec![(1.0, None)];
+    }
+    let exact =
+        (profile.requests(&[Kind::Write, Kind::DurableWrite]) / profile.flushes).clamp(1.0, 1e9);
+    if (exact.round() / exact - 1.0).abs() <= 0.02 {
+        return vec![(1.0, Some(exact.round() as u64))];
+    }
+    let (fewer, more) = (exact.floor(), exact.ceil());
+    let share = (1.0 / exact - 1.0 / more) / (1.0 / fewer - 1.0 / more);
+    vec![(share, Some(fewer as u64)), (1.0 - share, Some(more as u64))]
 }
 
 /// Sizes with their requests.
@@ -109,6 +142,8 @@ struct Job<'a> {
     kind: Kind,
     traffic: &'a Traffic,
     sizes: Sizes,
+    /// It flushes after so many writes.
+    flushes_every: Option<u64>,
 }
 
 impl Job<'_> {
@@ -122,7 +157,7 @@ impl Job<'_> {
     }
 
     fn options(&self) -> Vec<String> {
-        let Self { plan, step, kind, traffic, sizes } = self;
+        let Self { plan, step, kind, traffic, sizes, flushes_every } = self;
         let profile = &step.profile;
         let split = sizes.iter().map(|(size, _)| *size).zip(percentages(sizes));
         let split: Vec<(u64, u64)> = split.filter(|(_, percent)| *percent > 0).collect();
@@ -131,8 +166,8 @@ impl Job<'_> {
         let direction = if *kind == Kind::DurableWrite { "write" } else { self.name() };
         let random = (100.0 * (1.0 - traffic.sequential / traffic.requests)).round();
         let Zones { bytes, shares } = Zones::new(plan, traffic);
-        let alignment = quantile(&traffic.alignments, 0.25).unwrap_or(4096);
-        let alignment = 1 << alignment.min(bytes / 200).clamp(512, 1 << 20).ilog2();
+        let alignment = traffic.alignment().min(bytes / 200).clamp(plan.sector_bytes, 1 << 20);
+        let alignment: u64 = 1 << alignment.ilog2();
         let runtime_ms = (step.seconds() * 1e3).round().max(1.0);
 
         let mut options = vec![
@@ -154,7 +189,8 @@ impl Job<'_> {
             options.push("bs_unaligned".to_owned());
         }
         let rate = requests * 1e3 / runtime_ms;
-        if POISSON_RATES.contains(&rate) && !profile.has_steady_gaps {
+        // With flushes, fio 3.33's Poisson process divides by zero.
+        if POISSON_RATES.contains(&rate) && !profile.has_steady_gaps && flushes_every.is_none() {
             options
                 .extend([format!("rate_iops={}", rate.round()), "rate_process=poisson".to_owned()]);
         } else {
@@ -177,11 +213,7 @@ impl Job<'_> {
         if *kind == Kind::DurableWrite {
             options.push("sync=dsync".to_owned());
         }
-        if direction == "write" && profile.flushes >= 1.0 {
-            let writes = profile.requests(&[Kind::Write, Kind::DurableWrite]);
-            options
-                .push(format!("fdatasync={}", (writes / profile.flushes).round().clamp(1.0, 1e9)));
-        }
+        options.extend(flushes_every.map(|writes| format!("fdatasync={writes}")));
         options
     }
 }

@@ -1,5 +1,6 @@
 //! Job files for other benchmarks.
 
+mod file_sets;
 mod file_workload;
 mod filebench;
 mod fio;
@@ -50,6 +51,13 @@ pub struct ExportedFile {
 impl Export {
     /// Describes each busy stream of `model` in at most `steps` steps of steady load.
     pub fn of(model: &Model, tool: Tool, steps: usize) -> Self {
+        Self::for_sectors(model, tool, steps, None)
+    }
+
+    /// Likewise, for a target whose sectors have so many bytes: a power of two, from 512 to 64 KiB.
+    /// By default it is 4096, unless the model has sizes that need 512.
+    pub fn for_sectors(model: &Model, tool: Tool, steps: usize, sector_bytes: Option<u64>) -> Self {
+        let sector_bytes = sector_bytes.map(|bytes| bytes.clamp(512, 64 << 10).next_power_of_two());
         let (mut export, mut stems) = (Self::default(), BTreeSet::new());
         for stream in &model.streams {
             let stem = unique_stem(&stream.name, &mut stems);
@@ -66,11 +74,12 @@ impl Export {
                 }
                 continue;
             };
-            let plan = Plan::new(workload, model.duration_ns, steps);
+            let mut plan = Plan::new(workload, model.duration_ns, steps);
             if plan.steps.is_empty() {
                 leave_out(&mut export, "has no reads, writes or discards");
                 continue;
             }
+            plan.fit_to(sector_bytes, &mut export);
             export
                 .omit("bursts within a step, and how size, address and time depend on each other");
             match tool {

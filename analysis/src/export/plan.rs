@@ -5,12 +5,16 @@ use std::{collections::BTreeMap, ops::Range};
 use iomold_model::{BlockWorkload, Sizes};
 use iomold_trace::BlockOp;
 
-use super::profile::Profile;
+use super::{
+    Export,
+    profile::{Profile, SECTOR},
+};
 
 /// Neighbours are one step if that puts at most this share of their requests in the wrong place.
 const TOLERANCE: f64 = 0.05;
 /// Starting and stopping jobs would take up much of a shorter step.
 const MIN_STEP_NS: u64 = 900_000_000;
+const LARGE_SECTOR: u64 = 4096;
 
 #[derive(Debug)]
 pub(super) struct Plan<'a> {
@@ -19,6 +23,8 @@ pub(super) struct Plan<'a> {
     pub(super) steps: Vec<Step>,
     /// The size of the file or device that they need.
     pub(super) target_bytes: u64,
+    /// Every size and offset is a multiple of this.
+    pub(super) sector_bytes: u64,
 }
 
 #[derive(Debug)]
@@ -72,7 +78,36 @@ impl<'a> Plan<'a> {
             workload,
             steps,
             target_bytes: end.clamp(largest, 1 << 62).max(1).next_multiple_of(1 << 20),
+            sector_bytes: SECTOR,
         }
+    }
+
+    /// Makes it run on a target with sectors of this size. If none is given, it is to run on
+    /// large sectors too wherever no size stands in the way.
+    pub(super) fn fit_to(&mut self, sector_bytes: Option<u64>, export: &mut Export) {
+        let traffic = || self.steps.iter().flat_map(|step| step.profile.kinds.values());
+        let has_small_sizes = traffic()
+            .flat_map(|traffic| traffic.sizes.keys())
+            .any(|size| !size.is_multiple_of(LARGE_SECTOR));
+        let sector_bytes =
+            sector_bytes.unwrap_or(if has_small_sizes { SECTOR } else { LARGE_SECTOR });
+        if sector_bytes > SECTOR && traffic().any(|traffic| traffic.alignment() < sector_bytes) {
+            export.omit("offsets within a sector; --sector-size 512 keeps them for fio");
+        }
+        for step in &mut self.steps {
+            if step.profile.fit_to(sector_bytes) {
+                export.omit("sizes that are not whole sectors: they are rounded up");
+            }
+        }
+        self.sector_bytes = sector_bytes;
+    }
+
+    /// A line for the top of a file, if some targets would refuse its requests.
+    pub(super) fn sector_warning(&self) -> Option<String> {
+        (self.sector_bytes < LARGE_SECTOR).then(|| {
+            "# It needs sectors of 512 bytes. For a 4Kn disk, export with --sector-size 4096."
+                .to_owned()
+        })
     }
 }
 

@@ -7,7 +7,7 @@ use iomold_trace::{BlockOp, Flags};
 
 /// For a model that does not know its own.
 const ASSUMED_DEPTH: u64 = 16;
-const SECTOR: u64 = 512;
+pub(super) const SECTOR: u64 = 512;
 
 /// Requests that a benchmark has to issue in different ways.
 #[derive(Clone, Copy, Debug, PartialEq, Eq, PartialOrd, Ord)]
@@ -93,11 +93,12 @@ impl Profile {
             BlockOp::Flush => return,
             BlockOp::WriteZeroes | BlockOp::Other => return self.inexpressible += requests,
         };
-        let size = sizes.mean(cell) as u64;
         let traffic = self.kinds.entry(kind).or_default();
         traffic.requests += requests;
-        *traffic.sizes.entry(size.clamp(1, 1 << 30).next_multiple_of(SECTOR)).or_default() +=
-            requests;
+        for (size, share) in sizes.around_mean(cell).into_iter().filter(|(_, share)| *share > 0.0) {
+            let size = size.clamp(1, 1 << 30).next_multiple_of(SECTOR);
+            *traffic.sizes.entry(size).or_default() += requests * share;
+        }
         traffic.sequential += if workload.is_sequential(cell) { requests } else { 0.0 };
         if let Some((alignment, _)) = bounds(Dimension::Alignment) {
             *traffic.alignments.entry(alignment).or_default() += requests;
@@ -111,6 +112,18 @@ impl Profile {
         kinds.iter().filter_map(|kind| self.kinds.get(kind)).fold(0.0, |sum, t| sum + t.requests)
     }
 
+    /// Rounds each size up to whole sectors. Returns whether that changed any.
+    pub(super) fn fit_to(&mut self, sector_bytes: u64) -> bool {
+        let mut has_changed = false;
+        for traffic in self.kinds.values_mut() {
+            for (size, requests) in std::mem::take(&mut traffic.sizes) {
+                has_changed |= !size.is_multiple_of(sector_bytes);
+                *traffic.sizes.entry(size.next_multiple_of(sector_bytes)).or_default() += requests;
+            }
+        }
+        has_changed
+    }
+
     pub(super) fn largest_size(&self) -> u64 {
         self.kinds
             .values()
@@ -120,8 +133,15 @@ impl Profile {
     }
 }
 
+impl Traffic {
+    /// What three offsets in four are multiples of.
+    pub(super) fn alignment(&self) -> u64 {
+        quantile(&self.alignments, 0.25).unwrap_or(4096)
+    }
+}
+
 /// The value that this share of the requests do not exceed.
-pub(super) fn quantile(requests: &BTreeMap<u64, f64>, share: f64) -> Option<u64> {
+fn quantile(requests: &BTreeMap<u64, f64>, share: f64) -> Option<u64> {
     let mut left = share * requests.values().sum::<f64>();
     requests.iter().find_map(|(value, requests)| {
         left -= requests;
