@@ -9,9 +9,10 @@ use std::{
 
 use anyhow::Result;
 use indicatif::{ProgressBar, ProgressFinish, ProgressStyle};
-use iomold_analysis::Doubts;
+use iomold_doubts::Doubts;
+use iomold_events::{Batch, Timebase};
 use iomold_model::{Builder, Model, Options, Synthesizer};
-use iomold_trace::{Batch, Progress, Timebase};
+use iomold_trace::Progress;
 
 use crate::terminal;
 

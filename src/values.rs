@@ -7,8 +7,8 @@ use std::{
 
 use bytesize::ByteSize;
 use iomold_analysis::Condition;
+use iomold_events::{BlockOp, Flags, ProcessName};
 use iomold_model::{Dimension, Unit, process_code};
-use iomold_trace::{BlockOp, Flags, ProcessName};
 use jiff::{Timestamp, tz::Offset};
 
 pub(crate) fn duration(text: &str) -> Result<Duration, String> {

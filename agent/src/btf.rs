@@ -4,9 +4,7 @@
 
 use foldhash::HashMap;
 
-use crate::Error;
-
-pub(crate) const PATH: &str = "/sys/kernel/btf/vmlinux";
+use crate::{Error, error::BTF_PATH};
 
 const MAGIC: u16 = 0xeb9f;
 /// Deeper than any kernel nests its typedefs or anonymous members; it ends loops in bad data.
@@ -37,12 +35,12 @@ mod kind {
 type Word = [u8; 4];
 
 pub(crate) fn read() -> Result<Vec<u8>, Error> {
-    std::fs::read(PATH).map_err(|error| Error::NoBtf { cause: error.to_string() })
+    std::fs::read(BTF_PATH).map_err(|error| Error::NoBtf { cause: error.to_string() })
 }
 
 /// Nothing if it is not loaded, or is built in.
 pub(crate) fn read_module(name: &str) -> Option<Vec<u8>> {
-    std::fs::read(std::path::Path::new(PATH).with_file_name(name)).ok()
+    std::fs::read(std::path::Path::new(BTF_PATH).with_file_name(name)).ok()
 }
 
 #[derive(Default)]

@@ -3,29 +3,30 @@
 use std::{
     fmt,
     os::fd::{AsFd, BorrowedFd, OwnedFd},
-    path::PathBuf,
     time::Duration,
 };
 
-use iomold_ebpf::{content::Hashed, ring::Record, syscall::Caller};
-use iomold_trace::{Batch, Layer, Setting, Timebase};
+use iomold_ebpf::{content::Hashed, ring::Record};
+use iomold_events::{Batch, Setting, Timebase};
 use rustix::event::{PollFd, PollFlags, Timespec, poll};
 
 use crate::{
-    Error, Hashing, NfsSource,
-    block::{self, BlockSource, DeviceNumber, Tallies},
+    Error,
+    block::Tallies,
     btf,
     clock::{self, Clock},
-    content,
-    content::Hashes,
+    content::{self, Hashes},
+    device::DeviceNumber,
     drops::{DropLog, Dropped},
     error::During,
     filter, host,
-    nfs::NfsLayer,
+    layer::{LayerSource, Shared},
+    layers,
+    options::Options,
     probes::{Plan, ProbeCost, Probes, Role},
-    ring::{Doorbell, Rings, Shape},
+    ring::{Doorbell, Rings},
+    ring_shape::Shape,
     streams::Streams,
-    syscall::{self, FileSource, Shared},
     throttle::{Parts, Throttle},
     usher::Usher,
 };
@@ -38,41 +39,6 @@ const SETTLING_NS: u64 = 500_000;
 const GRACE_NS: u64 = 250_000_000;
 const UPKEEP_INTERVAL_NS: u64 = 10_000_000_000;
 
-/// What to capture. A request must match every list that is not empty.
-#[derive(Clone, Debug, Default)]
-#[non_exhaustive]
-pub struct Options {
-    /// If empty, the block layer.
-    pub layers: Vec<Layer>,
-    /// For the syscall layer: files, and folders with all that is below them.
-    pub paths: Vec<PathBuf>,
-    /// For the syscall layer: only the processes that this one starts from now on, and theirs.
-    pub only_descendants: bool,
-    /// For the block layer: disks, partitions and volumes. A disk includes its partitions.
-    pub devices: Vec<PathBuf>,
-    /// For the NFS layer: servers' ports. If empty, 2049 for packets and any for the kernel's.
-    pub nfs_ports: Vec<u16>,
-    /// If absent, it is chosen by what the host has.
-    pub nfs_source: Option<NfsSource>,
-    /// Processes, with all their threads. The NFS layer knows of none.
-    pub pids: Vec<u32>,
-    /// Version 2 cgroups, with their descendants.
-    pub cgroups: Vec<PathBuf>,
-    /// The size of each CPU's ring, rounded down to a power of two.
-    pub buffer_bytes: Option<u64>,
-    /// Leave out what this process submits, such as the writes that store its output.
-    pub exclude_self: bool,
-    /// Hash the data that is read and written.
-    pub hashing: Option<Hashing>,
-    /// What streams call this host, instead of its own name.
-    pub host: Option<String>,
-    /// Has the kernel time the probes, and with them all other BPF programs. It needs `CAP_SYS_ADMIN`.
-    pub times_probes: bool,
-    /// The share of one core that this whole process may use. To keep to it, batches say that they
-    /// are backed up, then block requests come as tallies, and at last events are lost.
-    pub max_cpu: Option<f64>,
-}
-
 /// Attached probes, and the state that turns their records into events.
 pub struct Capture {
     probes: Probes,
@@ -84,9 +50,9 @@ pub struct Capture {
     drops: DropLog,
     streams: Streams,
     hashes: Hashes,
-    block: BlockSource,
-    files: FileSource,
-    nfs: Option<NfsLayer>,
+    layers: Vec<Box<dyn LayerSource>>,
+    /// For each kind of record, the index of the layer that takes it.
+    owners: [usize; 256],
     batch: Batch,
     clock: Clock,
     origin_ns: u64,
@@ -106,7 +72,9 @@ impl Capture {
         (capture.origin_ns, capture.origin_unix_ns) =
             (capture.clock.now_ns(), clock::unix_now_ns());
         capture.probes.attach(&[Role::Begins, Role::Ends])?;
-        capture.nfs.as_mut().map_or(Ok(()), NfsLayer::start)?;
+        for layer in &mut capture.layers {
+            layer.start()?;
+        }
         Ok(capture)
     }
 
@@ -120,16 +88,11 @@ impl Capture {
         let layout = plan.add_layout("LAYOUT")?;
         plan.set("HASH_ONE_IN", &options.hashing.map_or(0, |hashing| hashing.one_in.get()));
         let mut content_layout = None;
-        if options.layers.is_empty() || options.layers.contains(&Layer::Block) {
-            if options.hashing.is_some() {
-                plan.add_hooks(content::HOOKS)?;
-                content_layout = Some(plan.add_layout("CONTENT_LAYOUT")?);
-            }
-            plan.add_hooks(block::HOOKS)?;
+        if options.hashing.is_some() && layers::has_block_layer(options) {
+            plan.add_hooks(content::HOOKS)?;
+            content_layout = Some(plan.add_layout("CONTENT_LAYOUT")?);
         }
-        if options.layers.contains(&Layer::Syscall) {
-            syscall::plan(&mut plan, btrfs_types.as_deref(), &chosen)?;
-        }
+        layers::plan(&mut plan, options, btrfs_types.as_deref(), &chosen)?;
         if options.max_cpu.is_some() {
             Tallies::plan(&mut plan, &layout);
         }
@@ -164,6 +127,14 @@ impl Capture {
             streams.of_file_system(path.device);
         }
 
+        let layers = layers::open(options, &layout, shape.cpus(), chosen)?;
+        let mut owners = [usize::MAX; 256];
+        for (index, layer) in layers.iter().enumerate() {
+            for kind in layer.kinds() {
+                owners[usize::from(*kind)] = index;
+            }
+        }
+
         Ok(Self {
             probes,
             rings,
@@ -173,13 +144,8 @@ impl Capture {
             drops,
             streams,
             hashes: Hashes::new(options.hashing),
-            block: BlockSource::new(&layout, shape.cpus()),
-            files: FileSource::new(shape.cpus(), chosen),
-            nfs: options
-                .layers
-                .contains(&Layer::Nfs)
-                .then(|| NfsLayer::load(options))
-                .transpose()?,
+            layers,
+            owners,
             batch: Batch::default(),
             clock: Clock::new(),
             origin_ns: 0,
@@ -198,8 +164,9 @@ impl Capture {
     /// It does nothing without `CAP_SYS_NICE` or an `RLIMIT_NICE` that allows the way back; nor with
     /// the NFS layer, whose buffers only the draining thread can see.
     pub fn give_way(&mut self) -> Result<(), Error> {
+        let has_other_buffers = self.layers.iter().any(|layer| layer.interest().is_some());
         if let Some(doorbell) =
-            self.doorbell.take_if(|_| self.nfs.is_none() && Usher::is_possible())
+            self.doorbell.take_if(|_| !has_other_buffers && Usher::is_possible())
         {
             self.usher =
                 Some(Usher::start(doorbell, self.rings.levels.clone()).during("start a thread")?);
@@ -229,9 +196,13 @@ impl Capture {
 
     /// Sleeps until the rings need draining, `interrupt` is readable, or `timeout` has passed.
     pub fn wait(&self, timeout: Duration, interrupt: BorrowedFd<'_>) -> Result<(), Error> {
-        let (nfs, pace) = self.nfs.as_ref().map_or((None, timeout), NfsLayer::interest);
-        let bells =
-            [self.doorbell.as_ref().map(AsFd::as_fd), self.usher.as_ref().map(AsFd::as_fd), nfs];
+        let mut bells =
+            vec![self.doorbell.as_ref().map(AsFd::as_fd), self.usher.as_ref().map(AsFd::as_fd)];
+        let mut pace = timeout;
+        for (bell, patience) in self.layers.iter().filter_map(|layer| layer.interest()) {
+            bells.push(bell);
+            pace = pace.min(patience);
+        }
         let is_overdrawn = self.is_overdrawn();
         let watched = bells.into_iter().flatten().filter(|_| !is_overdrawn).chain([interrupt]);
         let pace = if is_overdrawn { timeout } else { pace };
@@ -258,8 +229,8 @@ impl Capture {
             self.upkeep(now_ns);
         }
 
-        if let Some(nfs) = &mut self.nfs {
-            nfs.read((self.origin_ns, self.clock.now_ns() - self.origin_ns), &mut self.streams)?;
+        for layer in &mut self.layers {
+            layer.read(self.origin_ns, self.clock.now_ns() - self.origin_ns, &mut self.streams)?;
         }
         self.look_for_drops()?;
         let limit_ns = self.origin_ns + now_ns.saturating_sub(SETTLING_NS);
@@ -271,26 +242,19 @@ impl Capture {
             let shared = &mut Shared { streams, hashes, has_dropped };
             let progress = self.rings.read(limit_ns, RECORDS_PER_BATCH, |entry| {
                 let time_ns = entry.time_ns.saturating_sub(self.origin_ns);
-                match entry.kind {
-                    Hashed::KIND => shared.hashes.accept(entry.record()),
-                    Caller::KIND.. => self.files.accept(entry, time_ns, shared),
-                    _ => self.block.accept(entry, time_ns, shared),
+                if entry.kind == Hashed::KIND {
+                    shared.hashes.accept(entry.record());
+                } else if let Some(layer) =
+                    self.layers.get_mut(self.owners[usize::from(entry.kind)])
+                {
+                    layer.accept(entry, time_ns, shared);
                 }
             });
             let until_ns = progress.until_ns.saturating_sub(self.origin_ns).min(self.end_ns);
             self.read_until_ns = until_ns;
             self.steer()?;
             let is_last = !progress.has_more || self.is_overdrawn();
-            let horizon_ns = self
-                .nfs
-                .iter()
-                .map(|nfs| nfs.horizon(until_ns))
-                .fold(self.files.horizon(until_ns), u64::min);
-            self.block.release(until_ns, horizon_ns, &mut self.batch);
-            self.files.release(&mut self.batch);
-            if let Some(nfs) = &mut self.nfs {
-                nfs.release(&mut self.batch, &mut self.streams, &self.hashes);
-            }
+            self.release(until_ns);
             self.report_drops_before(self.batch.until_ns);
             self.streams.announce(&mut self.batch);
             sink(&mut self.batch);
@@ -310,8 +274,7 @@ impl Capture {
         loop {
             std::thread::sleep(Duration::from_nanos(4 * SETTLING_NS));
             self.drain(&mut sink)?;
-            let is_idle =
-                self.block.is_idle() && self.nfs.iter().all(|nfs| nfs.is_idle(self.end_ns));
+            let is_idle = self.layers.iter().all(|layer| layer.is_idle(self.end_ns));
             let is_done = is_idle || self.now_ns() > self.end_ns + GRACE_NS;
             if is_done && self.read_until_ns == self.end_ns {
                 break;
@@ -320,17 +283,14 @@ impl Capture {
         self.upkeep(self.end_ns);
         throttle
             .map_or(Ok(()), |mut throttle| throttle.finish(&mut self.streams, &mut self.batch))?;
-        self.block.finish(self.end_ns, &mut self.batch);
-        self.files.finish(
-            &mut self.batch,
-            &mut Shared {
-                streams: &mut self.streams,
-                hashes: &mut self.hashes,
-                has_dropped: false,
-            },
-        );
-        if let Some(nfs) = &mut self.nfs {
-            nfs.finish(&mut self.batch, &mut self.streams, &self.hashes);
+        self.batch.until_ns = self.end_ns;
+        let shared = &mut Shared {
+            streams: &mut self.streams,
+            hashes: &mut self.hashes,
+            has_dropped: false,
+        };
+        for layer in &mut self.layers {
+            layer.finish(&mut self.batch, shared);
         }
         self.look_for_drops()?;
         self.report_drops_before(u64::MAX);
@@ -340,9 +300,25 @@ impl Capture {
         Ok(())
     }
 
+    /// Fills the batch, which ends where the first layer still has to wait.
+    fn release(&mut self, now_ns: u64) {
+        let horizons = self.layers.iter().map(|layer| layer.horizon(now_ns));
+        self.batch.until_ns = horizons.fold(now_ns, u64::min).max(self.batch.until_ns);
+        let shared = &mut Shared {
+            streams: &mut self.streams,
+            hashes: &mut self.hashes,
+            has_dropped: false,
+        };
+        for layer in &mut self.layers {
+            layer.release(now_ns, &mut self.batch, shared);
+        }
+    }
+
     fn look_for_drops(&mut self) -> Result<(), Error> {
         if self.drops.look(self.rings.levels.dropped(), self.clock.now_ns())? {
-            self.block.forget_overdue();
+            for layer in &mut self.layers {
+                layer.note_drops();
+            }
         }
         Ok(())
     }
@@ -364,7 +340,7 @@ impl Capture {
         let Some(throttle) = &mut self.throttle else { return Ok(()) };
         let parts = Parts {
             levels: &self.rings.levels,
-            block: &mut self.block,
+            layers: &mut self.layers,
             streams: &mut self.streams,
             batch: &mut self.batch,
         };
@@ -379,15 +355,14 @@ impl Capture {
         self.next_upkeep_ns = now_ns + UPKEEP_INTERVAL_NS;
         let total = self.probes.skipped_runs().max(self.skipped_runs);
         self.batch.skipped_probe_runs += total - std::mem::replace(&mut self.skipped_runs, total);
-        self.block.upkeep(now_ns);
-        self.files.upkeep(
-            now_ns,
-            &mut Shared {
-                streams: &mut self.streams,
-                hashes: &mut self.hashes,
-                has_dropped: false,
-            },
-        );
+        let shared = &mut Shared {
+            streams: &mut self.streams,
+            hashes: &mut self.hashes,
+            has_dropped: false,
+        };
+        for layer in &mut self.layers {
+            layer.upkeep(now_ns, shared);
+        }
         self.streams.refresh_some();
     }
 

@@ -11,7 +11,7 @@ use iomold_ebpf::{
     content::{BLOCK, Calibration, GROUP, Hashed, UNHASHED, ZEROS},
     layout::ContentLayout,
 };
-use iomold_trace::{UNKNOWN_CONTENT, ZERO_CONTENT};
+use iomold_events::{UNKNOWN_CONTENT, ZERO_CONTENT};
 
 use crate::{
     Error,
@@ -114,7 +114,7 @@ impl Hashes {
         let records = self.waiting.remove(&owner)?;
         let first = offset.div_ceil(BLOCK as u64);
         let blocks = (offset.saturating_add(bytes) / BLOCK as u64).saturating_sub(first);
-        let mut hashes = vec![UNKNOWN_CONTENT; (blocks as usize).min(iomold_trace::MAX_HASHES)];
+        let mut hashes = vec![UNKNOWN_CONTENT; (blocks as usize).min(iomold_events::MAX_HASHES)];
         for Hashed { group, hashes: found, .. } in records {
             for (block, hash) in (group.wrapping_mul(GROUP as u64)..).zip(found) {
                 if let Some(place) = hashes.get_mut(block.wrapping_sub(first) as usize) {

@@ -3,11 +3,15 @@
 use std::fmt::Write;
 
 use iomold_ebpf::layout::Layout;
-use iomold_trace::{Device, Layer};
+use iomold_events::{Device, Layer};
 
 use crate::{
-    Capture, Error, NfsSource, Options, block, btf, host,
+    Capture, Error, block, btf,
+    device::present_devices,
+    error::BTF_PATH,
+    host,
     nfs::{self, NfsLayer},
+    options::{NfsSource, Options},
     probes::Plan,
 };
 
@@ -42,7 +46,7 @@ pub fn examine() -> Vec<Finding> {
         let mut plan = Plan::new(&types)?;
         plan.add_hooks(block::HOOKS)?;
         plan.add_layout::<Layout>("LAYOUT")?;
-        Ok(format!("{} has all that the block probes read", btf::PATH))
+        Ok(format!("{BTF_PATH} has all that the block probes read"))
     });
     let privilege =
         host::may_load_probes().then(|| "may load probes".to_owned()).ok_or(Error::Unprivileged);
@@ -90,7 +94,7 @@ pub fn examine() -> Vec<Finding> {
         ));
         findings.extend(nfs_sources());
     }
-    findings.extend(block::present_devices().iter().map(device));
+    findings.extend(present_devices().iter().map(device));
     findings
 }
 

@@ -6,7 +6,7 @@ use aya::maps::{HashMap as KernelMap, MapData};
 use foldhash::HashMap;
 use iomold_ebpf::ring::{DropTime, Drops, UNKNOWN_DEVICE};
 
-use crate::{Error, error::During, ledger::Ledger, probes::Probes, ring::Shape};
+use crate::{Error, error::During, ledger::Ledger, probes::Probes, ring_shape::Shape};
 
 /// No probe can still be adding to an entry that is so many ticks old.
 const SETTLED_TICKS: u32 = 16;

@@ -2,6 +2,8 @@
 
 use std::{io, path::PathBuf};
 
+pub(crate) const BTF_PATH: &str = "/sys/kernel/btf/vmlinux";
+
 /// Why a capture cannot start or go on.
 #[derive(Debug, thiserror::Error)]
 #[non_exhaustive]
@@ -15,7 +17,7 @@ pub enum Error {
     #[error(
         "cannot read the kernel's type information at {path}: {cause}; iomold needs a kernel built \
          with CONFIG_DEBUG_INFO_BTF=y, and a container needs the host's /sys",
-        path = crate::btf::PATH
+        path = BTF_PATH
     )]
     NoBtf { cause: String },
 

@@ -2,10 +2,10 @@
 
 use foldhash::HashMap;
 use iomold_ebpf::mounts::Superblock;
-use iomold_trace::{Device, FileSystem};
+use iomold_events::{Device, FileSystem};
 
 use crate::{
-    block::{DeviceNumber, Mounts, file_system, source_of},
+    device::{DeviceNumber, Mounts, file_system, source_of},
     host,
 };
 

@@ -10,7 +10,7 @@ use bytemuck::Zeroable;
 use iomold_ebpf::filter::{self, Choice, Filter, MAX_CHOICES};
 use procfs::process::Process;
 
-use crate::{Error, Options, block::DeviceNumber, host, syscall::Chosen};
+use crate::{Error, device::DeviceNumber, host, options::Options, syscall::Chosen};
 
 pub(crate) fn chosen_paths(options: &Options) -> Result<Vec<Chosen>, Error> {
     let choose =

@@ -2,7 +2,7 @@
 
 use std::{os::unix::fs::MetadataExt, path::PathBuf};
 
-use iomold_trace::Host;
+use iomold_events::Host;
 use procfs::{
     Current, Meminfo,
     process::{MountInfo, Process},

@@ -17,7 +17,7 @@ use aya_log::EbpfLogger;
 use bytemuck::{Pod, bytes_of};
 use iomold_ebpf::{filter::Filter, layout::Resolve};
 
-use crate::{Error, btf::Btf, error::During, ring::Shape};
+use crate::{Error, btf::Btf, error::During, ring_shape::Shape};
 
 static OBJECT: &[u8] =
     aya::include_bytes_aligned!(concat!(env!("CARGO_MANIFEST_DIR"), "/../ebpf/probes.o"));

@@ -14,44 +14,7 @@ use aya::maps::{Map, MapData, RingBuf};
 use iomold_ebpf::ring::{Cursors, Gate, Record, Slot};
 use memmap2::{MmapOptions, MmapRaw};
 
-use crate::{Error, error::During, probes::Probes};
-
-/// How long each possible CPU's ring is.
-#[derive(Clone, Debug)]
-pub(crate) struct Shape(Vec<u32>);
-
-impl Shape {
-    /// For probes that do not use the rings.
-    pub(crate) fn least() -> Result<Self, Error> {
-        Self::new(Some(4096))
-    }
-
-    pub(crate) fn new(bytes_per_cpu: Option<u64>) -> Result<Self, Error> {
-        // A virtual machine may have room for a hundred CPUs that it will never be given.
-        const OFFLINE_SLOTS: u32 = 1024;
-        let possible = aya::util::nr_cpus().map_err(|(_, error)| error).during("count the CPUs")?;
-        let online =
-            aya::util::online_cpus().map_err(|(_, error)| error).during("list the CPUs")?;
-        let bytes = bytes_per_cpu.unwrap_or(((16 << 20) / online.len() as u64).max(1 << 20));
-        if !(4 << 10..=256 << 20).contains(&bytes) {
-            return Err(Error::BadBufferSize { bytes });
-        }
-        let slots = 1 << (bytes / size_of::<Slot>() as u64).ilog2();
-        Ok(Self(
-            (0..possible as u32)
-                .map(|cpu| if online.contains(&cpu) { slots } else { OFFLINE_SLOTS })
-                .collect(),
-        ))
-    }
-
-    pub(crate) fn cpus(&self) -> usize {
-        self.0.len()
-    }
-
-    pub(crate) fn total_slots(&self) -> u32 {
-        self.0.iter().copied().fold(0, u32::saturating_add)
-    }
-}
+use crate::{Error, error::During, probes::Probes, ring_shape::Shape};
 
 /// A record as it came out of a ring.
 #[derive(Clone, Copy, Debug)]
@@ -138,10 +101,14 @@ impl Rings {
             };
             MmapOptions::new().len(bytes).populate().map_raw(&array.fd().as_fd()).during(stage)
         };
-        let cpus = shape.cpus();
-        let cursors = map("CURSORS", cpus * size_of::<Cursors>())?;
+        let cursors = map("CURSORS", shape.cpus() * size_of::<Cursors>())?;
         let slots = map("SLOTS", shape.total_slots() as usize * size_of::<Slot>())?;
+        Ok(Self::over(cursors, slots, shape))
+    }
 
+    /// The mappings are as large as `shape` needs, and nothing else uses them yet.
+    fn over(cursors: MmapRaw, slots: MmapRaw, shape: &Shape) -> Self {
+        let cpus = shape.cpus();
         let (mut extents, mut first_slot) = (Vec::new(), 0);
         for (cpu, &length) in shape.0.iter().enumerate() {
             // SAFETY: the mapping holds one `Cursors` for each CPU, and no probe is attached yet.
@@ -151,7 +118,7 @@ impl Rings {
             first_slot += length;
         }
         let levels = Arc::new(Levels { cursors, cpus });
-        Ok(Self { levels, extents, slots, last_ns: vec![0; cpus], order: BinaryHeap::new() })
+        Self { levels, extents, slots, last_ns: vec![0; cpus], order: BinaryHeap::new() }
     }
 
     /// Visits, in order of time, up to `share` of the records from before `limit_ns`.
@@ -222,7 +189,7 @@ impl Rings {
             let slot =
                 self.slots.as_ptr().cast::<Slot>().add(first + (position as usize & (slots - 1)));
             // The processor's own prefetching stops at each page's end.
-            iomold_trace::prefetch(slot.wrapping_add(24));
+            iomold_events::prefetch(slot.wrapping_add(24));
             let kind = Slot::kind_in((*slot).stamp.load(Acquire), position)?;
             Some(Entry { cpu, time_ns: (*slot).time_ns, kind, body: (*slot).body })
         }
@@ -245,5 +212,83 @@ impl Doorbell {
 impl AsFd for Doorbell {
     fn as_fd(&self) -> BorrowedFd<'_> {
         self.0.as_fd()
+    }
+}
+
+#[cfg(test)]
+mod tests {
+    use memmap2::MmapMut;
+
+    use super::*;
+
+    const SLOTS: u32 = 8;
+
+    fn rings(cpus: usize) -> Rings {
+        let memory = |bytes| MmapRaw::from(MmapMut::map_anon(bytes).unwrap());
+        let (cursors, slots) =
+            (cpus * size_of::<Cursors>(), cpus * SLOTS as usize * size_of::<Slot>());
+        Rings::over(memory(cursors), memory(slots), &Shape(vec![SLOTS; cpus]))
+    }
+
+    /// What a probe does, in its two halves.
+    impl Rings {
+        fn claim(&self, cpu: usize) -> Option<u64> {
+            let Cursors { head, tail, .. } = self.cursors(cpu);
+            (head.load(Relaxed) - tail.load(Relaxed) < SLOTS.into())
+                .then(|| head.fetch_add(1, Relaxed))
+        }
+
+        #[expect(clippy::cast_ptr_alignment, reason = "a mapping starts on a page")]
+        fn publish(&self, cpu: usize, position: u64, time_ns: u64) {
+            let index = self.extents[cpu].0 + (position % u64::from(SLOTS)) as usize;
+            // SAFETY: the index is inside the mapping, which only this thread uses.
+            let slot = unsafe { &mut *self.slots.as_mut_ptr().cast::<Slot>().add(index) };
+            slot.time_ns = time_ns;
+            slot.stamp.store(Slot::stamp_for(position, 1), Release);
+        }
+
+        fn times_before(&mut self, limit_ns: u64, share: usize) -> (Vec<u64>, Progress) {
+            let mut times = Vec::new();
+            let progress = self.read(limit_ns, share, |entry| times.push(entry.time_ns));
+            (times, progress)
+        }
+    }
+
+    #[test]
+    fn records_come_once_and_in_order_of_time_however_the_reading_is_cut() {
+        let (mut rings, mut random) = (rings(5), fastrand::Rng::with_seed(1));
+        let (mut written, mut read, mut now_ns) = (Vec::new(), Vec::new(), 1);
+        for _ in 0..2000 {
+            for _ in 0..random.usize(..12) {
+                let cpu = random.usize(..5);
+                now_ns += random.u64(..3);
+                if let Some(position) = rings.claim(cpu) {
+                    rings.publish(cpu, position, now_ns);
+                    written.push(now_ns);
+                }
+            }
+            let limit_ns = now_ns.saturating_sub(random.u64(..4)).max(1);
+            let (times, progress) = rings.times_before(limit_ns, random.usize(1..16));
+            assert!(times.iter().all(|time_ns| *time_ns < limit_ns));
+            read.extend(times);
+            assert!(written.get(read.len()).is_none_or(|next_ns| *next_ns >= progress.until_ns));
+            assert!(progress.has_more || progress.until_ns == limit_ns);
+        }
+        read.extend(rings.times_before(u64::MAX, usize::MAX).0);
+        assert_eq!(read, written);
+    }
+
+    #[test]
+    fn a_record_that_is_claimed_but_not_written_holds_back_what_may_be_later() {
+        let mut rings = rings(2);
+        rings.publish(0, rings.claim(0).unwrap(), 10);
+        let unfinished = rings.claim(0).unwrap();
+        rings.publish(1, rings.claim(1).unwrap(), 5);
+        rings.publish(1, rings.claim(1).unwrap(), 30);
+        let (times, progress) = rings.times_before(100, 100);
+        assert_eq!((times, progress.until_ns, progress.has_more), (vec![5, 10], 10, false));
+
+        rings.publish(0, unfinished, 20);
+        assert_eq!(rings.times_before(100, 100).0, [20, 30]);
     }
 }

@@ -8,11 +8,11 @@ use iomold_ebpf::{
     ring::{Drops, UNKNOWN_DEVICE},
     syscall::FILE_LAYER,
 };
+use iomold_events::{Batch, Layer, Loss, MAX_STREAMS, Setting, Stream, StreamId};
 use iomold_nfs::Peers;
-use iomold_trace::{Batch, Layer, Loss, MAX_STREAMS, Setting, Stream, StreamId};
 
 use crate::{
-    block::{DeviceNumber, Mounts, hidden_disk_name},
+    device::{DeviceNumber, Mounts, hidden_disk_name},
     file_systems::{Description, FileSystems},
 };
 

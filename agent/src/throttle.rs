@@ -3,13 +3,14 @@
 use std::time::Duration;
 
 use iomold_ebpf::ring::Gate;
-use iomold_trace::Batch;
+use iomold_events::Batch;
 
 use crate::{
     Error,
-    block::{BlockSource, Tallies},
+    block::Tallies,
     budget::{Budget, Reading},
     clock,
+    layer::LayerSource,
     ring::Levels,
     streams::Streams,
 };
@@ -25,7 +26,7 @@ pub(crate) struct Throttle {
 /// The parts of a capture that a throttle acts on.
 pub(crate) struct Parts<'a> {
     pub(crate) levels: &'a Levels,
-    pub(crate) block: &'a mut BlockSource,
+    pub(crate) layers: &'a mut [Box<dyn LayerSource>],
     pub(crate) streams: &'a mut Streams,
     pub(crate) batch: &'a mut Batch,
 }
@@ -51,13 +52,14 @@ impl Throttle {
         read_ns: u64,
         parts: Parts<'_>,
     ) -> Result<(), Error> {
-        let Parts { levels, block, streams, batch } = parts;
+        let Parts { levels, layers, streams, batch } = parts;
         let before = self.budget.gate();
+        let is_settled = layers.iter().all(|layer| !layer.obeys_gate() || layer.is_idle(read_ns));
         self.budget.update(Reading {
             now_ns,
             cpu_ns: clock::cpu_ns(),
             is_backed_up: levels.is_backed_up(),
-            settled_ns: if block.is_idle() { read_ns } else { 0 },
+            settled_ns: if is_settled { read_ns } else { 0 },
         });
         let gate = self.budget.gate();
         batch.is_backed_up |= self.budget.is_low();
@@ -69,7 +71,9 @@ impl Throttle {
             (Gate::Open, _) => self.tallies.since_ns = now_ns,
             (_, Gate::Open) => {
                 if before == Gate::Closed {
-                    block.skip();
+                    for layer in layers {
+                        layer.resume_after_gate();
+                    }
                 }
                 self.tallies.take(now_ns, streams, batch)?;
             }

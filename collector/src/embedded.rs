@@ -9,9 +9,9 @@ use std::{
     time::Duration,
 };
 
+use iomold_events::{Batch, Timebase};
 use iomold_model::Model;
 use iomold_rpc::{FAREWELL, HostName, Schedule, Segmenter};
-use iomold_trace::{Batch, Timebase};
 use tokio::{sync::mpsc, time::sleep};
 use tokio_util::sync::CancellationToken;
 

@@ -3,9 +3,9 @@
 use std::time::Duration;
 
 use futures_util::{StreamExt, stream};
+use iomold_events::MAX_STREAMS;
 use iomold_model::{EditError, Model};
 use iomold_rpc::HostName;
-use iomold_trace::MAX_STREAMS;
 use jiff::Timestamp;
 
 use crate::{

@@ -2,10 +2,11 @@ use std::{path::PathBuf, time::Duration};
 
 use anyhow::{Context, Result, anyhow};
 use iomold_agent::{Shipper, Shipping};
-use iomold_analysis::{Summary, units};
+use iomold_analysis::Summary;
 use iomold_collector::Embedded;
 use iomold_model::Options;
 use iomold_rpc::{HostName, Schedule};
+use iomold_units as units;
 use prometheus_client::registry::Registry;
 
 use crate::{

@@ -2,7 +2,7 @@ use std::{path::PathBuf, time::Duration};
 
 use anyhow::Result;
 use clap::builder::{PossibleValuesParser, TypedValueParser};
-use iomold_analysis::{CachePolicy, CacheQuestion, CacheStudy};
+use iomold_cache::{CachePolicy, CacheQuestion, CacheStudy};
 
 use crate::{
     input::{Opened, TraceArguments},

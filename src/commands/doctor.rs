@@ -1,6 +1,6 @@
 use anyhow::{Result, ensure};
 use iomold_agent::Verdict;
-use iomold_analysis::units::printable;
+use iomold_units::printable;
 
 use crate::terminal;
 

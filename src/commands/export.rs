@@ -1,8 +1,10 @@
 use std::{fs, path::PathBuf};
 
 use anyhow::{Context, Result, ensure};
-use iomold_analysis::{Doubts, Tool, units};
+use iomold_doubts::Doubts;
+use iomold_export::Tool;
 use iomold_trace::AtomicFile;
+use iomold_units as units;
 
 use crate::{input::ModelInput, terminal};
 
@@ -55,7 +57,7 @@ impl Export {
         };
         let model = self.input.read(&self.model)?;
         let export =
-            iomold_analysis::Export::for_sectors(&model, tool, self.steps.into(), self.sector_size);
+            iomold_export::Export::for_sectors(&model, tool, self.steps.into(), self.sector_size);
         ensure!(
             !export.files.is_empty(),
             "{} holds no request that {name} can issue; syscalls and NFS go to Filebench only",

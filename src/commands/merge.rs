@@ -2,8 +2,8 @@ use std::path::PathBuf;
 
 use anyhow::{Result, anyhow};
 use clap::error::ErrorKind;
+use iomold_events::Timebase;
 use iomold_model::{Consolidation, EditError, Joiner, Model};
-use iomold_trace::Timebase;
 
 use crate::{
     input::ModelInput,

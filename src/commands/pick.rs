@@ -1,7 +1,7 @@
 use std::{num::NonZero, path::PathBuf, time::Duration};
 
 use anyhow::{Context, Result, bail};
-use iomold_analysis::DoubtCounter;
+use iomold_doubts::DoubtCounter;
 use iomold_replay::Picker;
 use iomold_trace::AtomicFile;
 

@@ -1,13 +1,13 @@
 use std::path::PathBuf;
 
 use anyhow::{Context, Result, bail, ensure};
-use iomold_analysis::units;
 use iomold_collector::{PullError, Selection, Store, StoreError};
 use iomold_model::Model;
 use iomold_rpc::{
     Code, HostName, Request, SKIP_BAD_HEADER,
     v1::{FetchModelRequest, query_client::QueryClient},
 };
+use iomold_units as units;
 use jiff::Timestamp;
 
 use crate::{

@@ -10,8 +10,8 @@ use std::{
 use anyhow::{Result, ensure};
 use clap::builder::{PossibleValue, PossibleValuesParser, TypedValueParser};
 use indicatif::{ProgressBar, ProgressStyle};
-use iomold_analysis::units::printable;
 use iomold_replay::{Control, Engine, Fit, Mode, Options, Stage, Workload};
+use iomold_units::printable;
 use signal_hook::consts::SIGHUP;
 
 use crate::{

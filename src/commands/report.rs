@@ -1,9 +1,10 @@
 use std::path::{Path, PathBuf};
 
 use anyhow::{Context, Result, ensure};
-use iomold_analysis::{ReportInput, Survey, report_page, units};
+use iomold_analysis::{ReportInput, Survey, report_page};
 use iomold_model::Options;
 use iomold_trace::AtomicFile;
+use iomold_units as units;
 
 use crate::{
     input::{Opened, TraceArguments},

@@ -3,8 +3,8 @@
 use std::path::PathBuf;
 
 use anyhow::{Context, Result, anyhow};
-use iomold_analysis::units::printable;
 use iomold_rpc::{Client, Credentials, Status, explain};
+use iomold_units::printable;
 
 use super::{read_pem, read_text};
 

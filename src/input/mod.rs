@@ -13,9 +13,9 @@ use clap::{
     builder::{PossibleValuesParser, TypedValueParser},
     parser::ValueSource,
 };
-use iomold_analysis::units::printable;
 use iomold_model::{Model, Options};
 use iomold_trace::{ColumnMap, Format, Input, OpMap, Progress, ReadOptions, Trace};
+use iomold_units::printable;
 use rustix::process::{Resource, Rlimit, getrlimit, setrlimit};
 
 use crate::pipeline::{Extent, Pipeline};

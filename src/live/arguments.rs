@@ -114,9 +114,9 @@ impl CaptureArguments {
     pub(crate) fn options(&self, has_command: bool) -> Options {
         let mut options = Options::default();
         options.layers.extend(self.layer.iter().map(|layer| match layer {
-            Layer::Block => iomold_trace::Layer::Block,
-            Layer::Syscall => iomold_trace::Layer::Syscall,
-            Layer::Nfs => iomold_trace::Layer::Nfs,
+            Layer::Block => iomold_events::Layer::Block,
+            Layer::Syscall => iomold_events::Layer::Syscall,
+            Layer::Nfs => iomold_events::Layer::Nfs,
         }));
         options.nfs_ports.clone_from(&self.nfs_port);
         options.nfs_source = self.nfs_source.map(|source| match source {

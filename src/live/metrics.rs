@@ -6,7 +6,7 @@ use std::{
 };
 
 use iomold_agent::Capture;
-use iomold_trace::Batch;
+use iomold_events::Batch;
 use prometheus_client::{
     metrics::{counter::Counter, family::Family, gauge::Gauge},
     registry::Registry,

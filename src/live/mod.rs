@@ -10,7 +10,7 @@ use std::{os::fd::AsFd, time::Duration};
 
 use anyhow::{Context, Result};
 use iomold_agent::{Capture, Options};
-use iomold_trace::{Batch, Timebase};
+use iomold_events::{Batch, Timebase};
 use prometheus_client::registry::Registry;
 
 pub(crate) use self::{arguments::CaptureArguments, child::Child, trace_file::TraceFile};

@@ -6,8 +6,8 @@ use std::{
 };
 
 use indicatif::{ProgressBar, ProgressFinish, ProgressStyle};
-use iomold_analysis::units;
-use iomold_trace::Batch;
+use iomold_events::Batch;
+use iomold_units as units;
 
 use crate::terminal;
 

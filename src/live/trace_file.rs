@@ -14,10 +14,9 @@ use std::{
 };
 
 use anyhow::{Context, Result};
-use iomold_analysis::units;
-use iomold_trace::{
-    AtomicFile, Backlog, Batch, BlockOp, Flags, OutputFormat, Timebase, TraceWriter,
-};
+use iomold_events::{Backlog, Batch, BlockOp, Flags, Timebase};
+use iomold_trace::{AtomicFile, OutputFormat, TraceWriter};
+use iomold_units as units;
 
 /// Requests that may wait for the writer. Beyond that they are counted in the trace as lost.
 const MAX_WAITING: usize = 1 << 17;

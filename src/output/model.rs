@@ -8,9 +8,10 @@ use std::{
 };
 
 use anyhow::{Context, Result, anyhow};
-use iomold_analysis::{Doubts, units};
+use iomold_doubts::Doubts;
 use iomold_model::Model;
 use iomold_trace::AtomicFile;
+use iomold_units as units;
 use rustix::{fs::FallocateFlags, io::Errno};
 
 use super::{Recording, ensure_no_recording};

@@ -7,8 +7,9 @@ use std::{
 
 use anyhow::{Context, Result};
 use clap::error::ErrorKind;
-use iomold_analysis::{DoubtCounter, units};
+use iomold_doubts::DoubtCounter;
 use iomold_trace::{AtomicFile, OutputFormat, TraceWriter};
+use iomold_units as units;
 
 use super::{Recording, ensure_distinct, ensure_no_recording};
 use crate::{pipeline::Pipeline, terminal};

@@ -84,7 +84,7 @@ pub(crate) fn tests(shell: &Shell) -> Result<()> {
 
 pub(crate) fn check_page(shell: &Shell) -> Result<()> {
     debian::provide(shell, &[("tsc", "node-typescript")])?;
-    Ok(cmd!(shell, "tsc --project analysis/src/report/page").run()?)
+    Ok(cmd!(shell, "tsc --project crates/analysis/src/report/page").run()?)
 }
 
 pub(crate) fn check_arm64(shell: &Shell) -> Result<()> {

@@ -3,7 +3,7 @@
 use std::num::NonZero;
 
 use iomold_ebpf::layout::Layout;
-use iomold_trace::{BlockOp, Flags};
+use iomold_events::{BlockOp, Flags};
 use rustix::io::Errno;
 
 #[derive(Debug)]

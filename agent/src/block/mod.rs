@@ -1,7 +1,6 @@
 //! The block probe's half in user space: from its records to whole requests, in order of issue.
 
 mod codes;
-mod device;
 mod origins;
 mod reorder;
 mod tallies;
@@ -13,23 +12,22 @@ use iomold_ebpf::{
     layout::Layout,
     ring::Record,
 };
-use iomold_trace::{Batch, BlockOp, BlockRequest, Cause, Flags, ProcessName, StreamId, Submitter};
+use iomold_events::{Batch, BlockOp, BlockRequest, Cause, Flags, ProcessName, StreamId, Submitter};
 
+pub(crate) use self::tallies::Tallies;
 use self::{
     codes::Codes,
     origins::{Origin, Origins},
     reorder::{Identity, Reorder},
 };
-pub(crate) use self::{
-    device::{DeviceNumber, Mounts, file_system, hidden_disk_name, present_devices, source_of},
-    tallies::Tallies,
-};
 use crate::{
+    calls,
     content::Hashes,
+    device::DeviceNumber,
+    layer::{LayerSource, Shared},
     probes::{Hook, Role},
     ring::Entry,
     streams::Streams,
-    syscall::{self, Shared},
 };
 
 /// In the order of attaching: no request is seen to start whose end or origin would be missed.
@@ -60,72 +58,6 @@ impl BlockSource {
             origins: Origins::default(),
             reorder: Reorder::default(),
         }
-    }
-
-    #[inline]
-    pub(crate) fn accept(&mut self, entry: &Entry, time_ns: u64, shared: &mut Shared<'_>) {
-        match entry.kind {
-            Task::KIND => self.tasks[entry.cpu] = submitter(entry.record()),
-            Queued::KIND => self.queue(entry.record(), entry.cpu, time_ns, shared.streams),
-            Split::KIND => {
-                let Split { bio, parent } = *entry.record();
-                self.origins.inherit(bio, parent);
-            }
-            Issued::KIND => {
-                let issued: &Issued = entry.record();
-                self.issue(issued, time_ns, shared.streams);
-                self.attach_hashes(
-                    Identity { address: issued.request, token: issued.token },
-                    shared.hashes,
-                );
-            }
-            Appended::KIND => {
-                let Appended { address, token, sector } = *entry.record();
-                self.reorder.relocate(Identity { address, token }, sector.wrapping_mul(SECTOR));
-            }
-            Completed::KIND => {
-                let Completed { address, token, status, remaining, merged_sectors } =
-                    *entry.record();
-                let identity = Identity { address, token };
-                self.attach_hashes(identity, shared.hashes);
-                if merged_sectors > 0 {
-                    self.reorder.complete_merged(identity, merged_sectors, time_ns);
-                }
-                self.reorder.complete(identity, time_ns, codes::errno(status), remaining == 0);
-            }
-            kind => debug_assert!(false, "the probes sent a record of kind {kind}"),
-        }
-    }
-
-    /// Fills `batch` with what is ready and was issued by `limit_ns`, given that all records before
-    /// `now_ns` are in.
-    pub(crate) fn release(&mut self, now_ns: u64, limit_ns: u64, batch: &mut Batch) {
-        self.reorder.release(now_ns, limit_ns, batch);
-    }
-
-    pub(crate) fn upkeep(&mut self, now_ns: u64) {
-        self.reorder.expire(now_ns);
-    }
-
-    /// For when records have been dropped.
-    pub(crate) fn forget_overdue(&mut self) {
-        self.reorder.forget_overdue();
-    }
-
-    /// Whether no completion is awaited.
-    pub(crate) fn is_idle(&self) -> bool {
-        self.reorder.is_idle()
-    }
-
-    /// Forgets what the requests to come would be measured against, since some go unseen.
-    pub(crate) fn skip(&mut self) {
-        self.reorder.skip();
-    }
-
-    /// Fills `batch` with everything that is left.
-    pub(crate) fn finish(&mut self, end_ns: u64, batch: &mut Batch) {
-        self.reorder.stop_waiting();
-        self.release(end_ns, u64::MAX, batch);
     }
 
     #[inline]
@@ -197,6 +129,80 @@ impl BlockSource {
     }
 }
 
+impl LayerSource for BlockSource {
+    fn kinds(&self) -> &'static [u8] {
+        &[Task::KIND, Queued::KIND, Split::KIND, Issued::KIND, Appended::KIND, Completed::KIND]
+    }
+
+    fn accept(&mut self, entry: &Entry, time_ns: u64, shared: &mut Shared<'_>) {
+        match entry.kind {
+            Task::KIND => self.tasks[entry.cpu] = submitter(entry.record()),
+            Queued::KIND => self.queue(entry.record(), entry.cpu, time_ns, shared.streams),
+            Split::KIND => {
+                let Split { bio, parent } = *entry.record();
+                self.origins.inherit(bio, parent);
+            }
+            Issued::KIND => {
+                let issued: &Issued = entry.record();
+                self.issue(issued, time_ns, shared.streams);
+                self.attach_hashes(
+                    Identity { address: issued.request, token: issued.token },
+                    shared.hashes,
+                );
+            }
+            Appended::KIND => {
+                let Appended { address, token, sector } = *entry.record();
+                self.reorder.relocate(Identity { address, token }, sector.wrapping_mul(SECTOR));
+            }
+            Completed::KIND => {
+                let Completed { address, token, status, remaining, merged_sectors } =
+                    *entry.record();
+                let identity = Identity { address, token };
+                self.attach_hashes(identity, shared.hashes);
+                if merged_sectors > 0 {
+                    self.reorder.complete_merged(identity, merged_sectors, time_ns);
+                }
+                self.reorder.complete(identity, time_ns, codes::errno(status), remaining == 0);
+            }
+            kind => debug_assert!(false, "the probes sent a record of kind {kind}"),
+        }
+    }
+
+    fn horizon(&self, now_ns: u64) -> u64 {
+        self.reorder.horizon(now_ns)
+    }
+
+    fn release(&mut self, now_ns: u64, batch: &mut Batch, _: &mut Shared<'_>) {
+        self.reorder.release(now_ns, batch.until_ns, batch);
+    }
+
+    fn is_idle(&self, _: u64) -> bool {
+        self.reorder.is_idle()
+    }
+
+    fn obeys_gate(&self) -> bool {
+        true
+    }
+
+    /// Forgets what the requests to come would be measured against.
+    fn resume_after_gate(&mut self) {
+        self.reorder.skip();
+    }
+
+    fn note_drops(&mut self) {
+        self.reorder.forget_overdue();
+    }
+
+    fn upkeep(&mut self, now_ns: u64, _: &mut Shared<'_>) {
+        self.reorder.expire(now_ns);
+    }
+
+    fn finish(&mut self, batch: &mut Batch, _: &mut Shared<'_>) {
+        self.reorder.stop_waiting();
+        self.reorder.release(batch.until_ns, u64::MAX, batch);
+    }
+}
+
 #[inline]
 fn cause(activity: u16, request: &BlockRequest) -> Option<Cause> {
     match activity {
@@ -207,7 +213,7 @@ fn cause(activity: u16, request: &BlockRequest) -> Option<Cause> {
             Some(Cause::Journal)
         }
         doing::UNKNOWN => None,
-        call => syscall::cause(call.into()),
+        call => calls::cause(call.into()),
     }
     .or_else(|| request.flags.contains(Flags::READAHEAD).then_some(Cause::Readahead))
 }

@@ -1,7 +1,7 @@
 //! Remembers who queued each bio, and when, until its request is issued.
 
 use foldhash::HashMap;
-use iomold_trace::Submitter;
+use iomold_events::Submitter;
 
 /// Bios that merge into another's request are never asked for, so the older half is dropped
 /// whenever the newer half has grown to this. It fills a hash table exactly.

@@ -6,7 +6,7 @@ use std::{
 };
 
 use foldhash::HashMap;
-use iomold_trace::{Batch, BlockOp, BlockRequest, LateCompletion, StreamId, Waits};
+use iomold_events::{Batch, BlockOp, BlockRequest, LateCompletion, StreamId, Waits};
 
 /// A request holds up those behind it for at most this long, or this many of them. After that it
 /// is passed on without a latency, and its completion follows separately.
@@ -187,6 +187,17 @@ impl Reorder {
         for identity in merged {
             self.complete(identity, time_ns, None, true);
         }
+    }
+
+    /// The time of the first request that must go on waiting, given that all is known up to `now_ns`.
+    pub(super) fn horizon(&self, now_ns: u64) -> u64 {
+        let requests = &self.held.requests;
+        for (request, is_awaited) in requests.range(requests.len().saturating_sub(MAX_HELD)..) {
+            if *is_awaited && now_ns.saturating_sub(request.issued_ns) <= MAX_HOLD_NS {
+                return request.issued_ns;
+            }
+        }
+        self.floor_ns.max(now_ns)
     }
 
     /// Moves what need wait no longer into `batch`, given that all is known up to `now_ns`.

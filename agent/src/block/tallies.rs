@@ -1,11 +1,12 @@
 //! The requests that the probes count while the gate is shut.
 
 use iomold_ebpf::{block::Kind, layout::Layout};
-use iomold_trace::{Batch, Tally};
+use iomold_events::{Batch, Tally};
 
-use super::{DeviceNumber, codes::Codes};
+use super::codes::Codes;
 use crate::{
     Error,
+    device::DeviceNumber,
     ledger::Ledger,
     probes::{Plan, Probes},
     streams::Streams,

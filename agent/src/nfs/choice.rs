@@ -4,17 +4,10 @@ use std::fs;
 
 use procfs::net::TcpState;
 
-use crate::{Options, btf};
-
-/// Where NFS is captured. Both sources give the same events.
-#[derive(Clone, Copy, Debug, PartialEq, Eq)]
-#[non_exhaustive]
-pub enum NfsSource {
-    /// The tracepoints of the kernel's client and server.
-    Kernel,
-    /// A packet filter on the NFS ports.
-    Packets,
-}
+use crate::{
+    btf,
+    options::{NfsSource, Options},
+};
 
 pub(super) fn ports(options: &Options) -> &[u16] {
     if options.nfs_ports.is_empty() { &[iomold_nfs::PORT] } else { &options.nfs_ports }

@@ -15,7 +15,7 @@ use crate::{
     Error, btf,
     error::During,
     probes::{Hook, Plan, Probes, Role},
-    ring::Shape,
+    ring_shape::Shape,
 };
 
 const HOOKS: &[Hook] = &[

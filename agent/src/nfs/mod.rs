@@ -12,13 +12,18 @@ use std::{
 };
 
 use iomold_ebpf::ring::Drops;
+use iomold_events::{Batch, Loss};
 use iomold_nfs::{Decoder, Exchange, Trouble};
-use iomold_trace::{Batch, Loss, nfs};
+use iomold_trace::nfs;
 
-pub use self::choice::NfsSource;
 pub(crate) use self::choice::choose;
 use self::{kernel::Tracepoints, packets::Packets};
-use crate::{Error, Options, content::Hashes, streams::Streams};
+use crate::{
+    Error,
+    layer::{LayerSource, Shared},
+    options::{NfsSource, Options},
+    streams::Streams,
+};
 
 /// A call holds up those behind it for at most this long, or this many of them.
 const MAX_HOLD_NS: u64 = 500_000_000;
@@ -90,49 +95,6 @@ impl NfsLayer {
         !matches!(self.source, Source::Awaited)
     }
 
-    pub(crate) fn start(&mut self) -> Result<(), Error> {
-        match &mut self.source {
-            Source::Kernel(tracepoints) => tracepoints.start()?,
-            Source::Packets(packets) => packets.start()?,
-            Source::Awaited => {
-                tracing::warn!("{}; NFS is captured from when it is loaded", Error::NoSunRpc)
-            }
-        }
-        Ok(())
-    }
-
-    /// What to wait for, and for how long at most.
-    pub(crate) fn interest(&self) -> (Option<BorrowedFd<'_>>, Duration) {
-        match &self.source {
-            Source::Kernel(tracepoints) => (Some(tracepoints.doorbell()), Duration::MAX),
-            Source::Packets(packets) if packets.is_busy => (None, BUSY_PACE),
-            Source::Packets(packets) => (Some(packets.doorbell()), Duration::MAX),
-            Source::Awaited => (None, Duration::MAX),
-        }
-    }
-
-    /// Takes in all that came before `now_ns`.
-    pub(crate) fn read(
-        &mut self,
-        (origin_ns, now_ns): (u64, u64),
-        streams: &mut Streams,
-    ) -> Result<(), Error> {
-        let Drops { requests, details } = match &mut self.source {
-            Source::Kernel(tracepoints) => {
-                tracepoints.read((origin_ns, now_ns), &mut self.decoder)?
-            }
-            Source::Packets(packets) => packets.read(now_ns, &mut self.decoder)?,
-            Source::Awaited => return self.look_for_module(now_ns),
-        };
-        if requests + details > 0 {
-            let stream = streams.of_peers(None);
-            streams.add_loss(Loss { stream, time_ns: now_ns, requests, details });
-        }
-        self.decoder.advance(now_ns);
-        self.collect(now_ns, streams);
-        Ok(())
-    }
-
     fn look_for_module(&mut self, now_ns: u64) -> Result<(), Error> {
         let is_due = now_ns >= self.next_look_ns;
         self.next_look_ns = if is_due { now_ns + 200_000_000 } else { self.next_look_ns };
@@ -164,22 +126,59 @@ impl NfsLayer {
             }
         }
     }
+}
 
-    /// The time up to which events can be released, given that all before `now_ns` are in.
-    pub(crate) fn horizon(&self, now_ns: u64) -> u64 {
+impl LayerSource for NfsLayer {
+    fn start(&mut self) -> Result<(), Error> {
+        match &mut self.source {
+            Source::Kernel(tracepoints) => tracepoints.start()?,
+            Source::Packets(packets) => packets.start()?,
+            Source::Awaited => {
+                tracing::warn!("{}; NFS is captured from when it is loaded", Error::NoSunRpc)
+            }
+        }
+        Ok(())
+    }
+
+    fn interest(&self) -> Option<(Option<BorrowedFd<'_>>, Duration)> {
+        Some(match &self.source {
+            Source::Kernel(tracepoints) => (Some(tracepoints.doorbell()), Duration::MAX),
+            Source::Packets(packets) if packets.is_busy => (None, BUSY_PACE),
+            Source::Packets(packets) => (Some(packets.doorbell()), Duration::MAX),
+            Source::Awaited => (None, Duration::MAX),
+        })
+    }
+
+    fn read(&mut self, origin_ns: u64, now_ns: u64, streams: &mut Streams) -> Result<(), Error> {
+        let Drops { requests, details } = match &mut self.source {
+            Source::Kernel(tracepoints) => {
+                tracepoints.read((origin_ns, now_ns), &mut self.decoder)?
+            }
+            Source::Packets(packets) => packets.read(now_ns, &mut self.decoder)?,
+            Source::Awaited => return self.look_for_module(now_ns),
+        };
+        if requests + details > 0 {
+            let stream = streams.of_peers(None);
+            streams.add_loss(Loss { stream, time_ns: now_ns, requests, details });
+        }
+        self.decoder.advance(now_ns);
+        self.collect(now_ns, streams);
+        Ok(())
+    }
+
+    fn horizon(&self, now_ns: u64) -> u64 {
         let oldest_ns = self.decoder.oldest_call_ns().filter(|_| self.held.len() <= MAX_HELD);
         oldest_ns.map_or(u64::MAX, |oldest_ns| {
             oldest_ns.max(now_ns.saturating_sub(MAX_HOLD_NS)).max(self.floor_ns)
         })
     }
 
-    /// Whether every call from before `end_ns` has had its reply.
-    pub(crate) fn is_idle(&self, end_ns: u64) -> bool {
+    fn is_idle(&self, end_ns: u64) -> bool {
         self.decoder.oldest_call_ns().is_none_or(|oldest_ns| oldest_ns >= end_ns)
     }
 
-    /// Adds the events from before the batch's end, among those that it has.
-    pub(crate) fn release(&mut self, batch: &mut Batch, streams: &mut Streams, hashes: &Hashes) {
+    fn release(&mut self, _: u64, batch: &mut Batch, shared: &mut Shared<'_>) {
+        let Shared { streams, hashes, .. } = shared;
         let others = batch.file_events.len();
         while let Some(entry) =
             self.held.first_entry().filter(|first| first.key().0 < batch.until_ns)
@@ -202,12 +201,11 @@ impl NfsLayer {
         }
     }
 
-    /// What has not been answered counts, without a result.
-    pub(crate) fn finish(&mut self, batch: &mut Batch, streams: &mut Streams, hashes: &Hashes) {
+    fn finish(&mut self, batch: &mut Batch, shared: &mut Shared<'_>) {
         self.decoder.finish();
         // What is cut off by the end of the capture is no loss.
         self.decoder.report().troubles.retain(|(_, trouble), _| *trouble != Trouble::Unreadable);
-        self.collect(batch.until_ns, streams);
-        self.release(batch, streams, hashes);
+        self.collect(batch.until_ns, shared.streams);
+        self.release(batch.until_ns, batch, shared);
     }
 }

@@ -21,7 +21,7 @@ use crate::{
     error::During,
     filter,
     probes::{Plan, Probes},
-    ring::Shape,
+    ring_shape::Shape,
 };
 
 /// The most that the kernel gathers into one packet.

@@ -1,5 +1,6 @@
 //! Hands a capture's events to collectors, so that each is stored once.
 
+mod delivery;
 mod outbox;
 mod sender;
 mod spool;
@@ -12,17 +13,16 @@ use std::{
     time::{Duration, Instant},
 };
 
+use iomold_events::{Backlog, Batch, Timebase};
 use iomold_rpc::{
     Client, HostName, Schedule, Segmenter,
     v1::{Hello, NumberedBatch, SegmentStart},
 };
-use iomold_trace::{Backlog, Batch, Packer, Packet, Timebase};
-use prometheus_client::{
-    metrics::{counter::Counter, gauge::Gauge},
-    registry::Registry,
-};
+use iomold_trace::{Packer, Packet};
+use prometheus_client::registry::Registry;
 
-use self::{outbox::Outbox, spool::Spool};
+pub use self::delivery::Delivery;
+use self::{delivery::Metrics, outbox::Outbox, spool::Spool};
 use crate::{Error, error::During};
 
 /// A batch goes out this often even if it is empty, so that the collector knows how far time has got.
@@ -52,34 +52,6 @@ impl Shipping {
         let collectors = [collector].into_iter().chain(others).collect();
         Self { collectors, host, buffer_bytes: 64 << 20, spool: None }
     }
-}
-
-/// What became of a run's events.
-#[derive(Clone, Copy, Debug, Default, PartialEq, Eq)]
-#[non_exhaustive]
-pub struct Delivery {
-    /// A collector has stored them.
-    pub acknowledged: u64,
-    /// The buffer had no room for them.
-    pub dropped: u64,
-    /// The next run will send them.
-    pub spooled: u64,
-    /// They are gone, and unless a collector has kept them no model covers their time.
-    pub abandoned: u64,
-    /// The size of the batches, resent ones counted once.
-    pub bytes: u64,
-}
-
-#[derive(Clone, Debug, Default)]
-struct Metrics {
-    acknowledged: Counter,
-    dropped: Counter,
-    bytes: Counter,
-    failures: Counter,
-    connected: Gauge,
-    held_bytes: Gauge,
-    limit_bytes: Gauge,
-    spooled_bytes: Gauge,
 }
 
 /// Packs batches on the caller's thread, and sends them on its own.

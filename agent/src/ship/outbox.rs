@@ -11,7 +11,7 @@ use iomold_rpc::v1::{Hello, NumberedBatch};
 use tokio::sync::watch;
 
 use super::{
-    Delivery, Metrics,
+    delivery::{Delivery, Metrics},
     spool::{Spool, SpoolFile, Spooled},
 };
 

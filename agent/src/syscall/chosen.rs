@@ -8,11 +8,8 @@ use std::{
 
 use iomold_ebpf::filter::folder_key;
 
-use super::{
-    folders,
-    mount_table::{Mount, MountTable},
-};
-use crate::block::DeviceNumber;
+use super::mount_table::{self, Mount, MountTable};
+use crate::device::DeviceNumber;
 
 /// A file, or a folder with all that is below it.
 #[derive(Clone, Debug)]
@@ -36,7 +33,7 @@ impl Chosen {
         let path = fs::canonicalize(path)?;
         let metadata = fs::metadata(&path)?;
         let is_on_btrfs = rustix::fs::statfs(&path)?.f_type as u32 == BTRFS;
-        let table = MountTable::of_process("self", folders::root()?.mount as u32);
+        let table = MountTable::of_process("self", mount_table::root()?.mount as u32);
         let mount = table.as_ref().and_then(|table| table.mount_of(&path));
         // `stat` gives the subvolume on btrfs, and may give a layer on overlayfs.
         let by_stat = DeviceNumber::from_user(metadata.dev());

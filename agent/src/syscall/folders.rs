@@ -13,14 +13,13 @@ use std::{
 };
 
 use foldhash::{HashMap, HashSet};
-use iomold_ebpf::syscall::Root;
-use rustix::fs::{AtFlags, CWD, Mode, OFlags, ResolveFlags, StatxAttributes, StatxFlags};
+use rustix::fs::{AtFlags, CWD, Mode, OFlags, ResolveFlags, StatxFlags};
 
 use super::{
     mount_table::MountTable,
     namespaces::{Namespaces, View},
 };
-use crate::block::DeviceNumber;
+use crate::device::DeviceNumber;
 
 const MAX_CACHED: usize = 16_384;
 const OPEN_FOLDER: OFlags = OFlags::PATH.union(OFlags::DIRECTORY).union(OFlags::CLOEXEC);
@@ -170,11 +169,4 @@ fn look_up_from(start: impl AsFd, path: &Path, how: ResolveFlags) -> Option<Fold
 /// Why no folder can be looked up, if none can. A seccomp filter may forbid the call.
 pub(super) fn obstacle() -> Option<rustix::io::Errno> {
     rustix::fs::openat2(CWD, "/", OPEN_FOLDER, Mode::empty(), ResolveFlags::empty()).err()
-}
-
-pub(super) fn root() -> rustix::io::Result<Root> {
-    let found =
-        rustix::fs::statx(CWD, "/", AtFlags::empty(), StatxFlags::INO | StatxFlags::MNT_ID)?;
-    let is_mounted = found.stx_attributes.contains(StatxAttributes::MOUNT_ROOT);
-    Ok(Root { mount: found.stx_mnt_id, inode: if is_mounted { 0 } else { found.stx_ino } })
 }

@@ -1,6 +1,5 @@
 //! The syscall probes' half in user space: from their records to whole events, in order.
 
-mod calls;
 mod chosen;
 mod folders;
 mod mount_table;
@@ -17,17 +16,23 @@ use foldhash::HashMap;
 use iomold_ebpf::{
     mounts::{MOUNT_POINT, Mounted, MountsListed, Superblock},
     ring::{Record, UNKNOWN_DEVICE},
-    syscall::{self as probe, Caller, Entered, Exited, File, Submitted, Text, shape},
+    syscall as probe,
+    syscall::{Caller, Entered, Exited, File, Submitted, Text, shape},
 };
-use iomold_trace::{Batch, ProcessName, Submitter};
+use iomold_events::{Batch, ProcessName, Submitter};
 
-pub(crate) use self::{calls::cause, chosen::Chosen, setup::plan};
+pub(crate) use self::{chosen::Chosen, setup::plan};
 use self::{
     names::{LeftOut, Named, Names},
     queue::{Finished, Queue},
     work::{End, What, Work},
 };
-use crate::{block::DeviceNumber, content::Hashes, ring::Entry, streams::Streams};
+use crate::{
+    calls,
+    device::DeviceNumber,
+    layer::{LayerSource, Shared},
+    ring::Entry,
+};
 
 /// Asynchronous requests beyond this many are counted without waiting for their results.
 const MAX_UNDER_WAY: usize = 1 << 17;
@@ -44,73 +49,10 @@ pub(crate) struct FileSource {
     names: Names,
 }
 
-/// What the layers share.
-pub(crate) struct Shared<'a> {
-    pub(crate) streams: &'a mut Streams,
-    pub(crate) hashes: &'a mut Hashes,
-    /// Whether any record has been dropped so far.
-    pub(crate) has_dropped: bool,
-}
-
 impl FileSource {
     pub(crate) fn new(cpus: usize, chosen: Vec<Chosen>) -> Self {
         let (callers, names) = (vec![Submitter::default(); cpus], Names::new(cpus, chosen));
         Self { callers, under_way: HashMap::default(), queue: Queue::default(), names }
-    }
-
-    pub(crate) fn accept(&mut self, entry: &Entry, time_ns: u64, shared: &mut Shared<'_>) {
-        let caller = self.callers[entry.cpu];
-        let thread = caller.tid.map_or(0, |tid| tid.get().into());
-        match entry.kind {
-            Caller::KIND => {
-                let Caller { name, cgroup, pid, tid } = *entry.record();
-                let (name, cgroup) =
-                    (ProcessName::new(bytemuck::bytes_of(&name)), NonZero::new(cgroup));
-                self.callers[entry.cpu] =
-                    Submitter { name, pid: NonZero::new(pid), tid: NonZero::new(tid), cgroup };
-            }
-            Entered::KIND => {
-                let Entered { call, arguments } = *entry.record();
-                let Some(meaning) = calls::meaning(call.cast_signed()) else { return };
-                let is_submission = meaning.layout.shape == shape::SUBMITS;
-                let what = if is_submission {
-                    What::Submission(Vec::new())
-                } else {
-                    What::Call(meaning, arguments)
-                };
-                self.begin(thread, what, caller, time_ns, shared);
-            }
-            Submitted::KIND => {
-                let request: Submitted = *entry.record();
-                if let Some(Work { what: What::Submission(requests), .. }) =
-                    self.under_way.get_mut(&thread)
-                {
-                    requests.push((request.index, request.key));
-                }
-                self.begin(request.key, What::Request(request), caller, time_ns, shared);
-            }
-            File::KIND => self.describe(entry.record(), time_ns, shared),
-            Text::KIND => self.name(entry.cpu, entry.record()),
-            Superblock::KIND => shared.streams.accept_superblock(entry.record()),
-            Mounted::KIND => self.names.namespaces.accept_mount(entry.cpu, *entry.record()),
-            MountsListed::KIND => {
-                let file_systems = shared.streams.file_systems();
-                self.names.namespaces.accept_end(entry.cpu, *entry.record(), file_systems);
-            }
-            Exited::KIND => self.exit(entry.record(), time_ns, shared),
-            _ => {
-                let probe::Finished { key, result } = *entry.record();
-                if let Some(work) = self.under_way.remove(&key) {
-                    self.end(
-                        &work,
-                        Some(End { time_ns, result, fetched: 0 }),
-                        None,
-                        time_ns,
-                        shared,
-                    );
-                }
-            }
-        }
     }
 
     fn begin(
@@ -219,17 +161,97 @@ impl FileSource {
         Some(Finished { event, paths: named.paths, hashes, partner })
     }
 
-    /// The time up to which events can be released, given that all records before `now_ns` are in.
-    pub(crate) fn horizon(&self, now_ns: u64) -> u64 {
+    fn give_up(
+        &mut self,
+        is_overdue: impl Fn(&Work) -> bool,
+        now_ns: u64,
+        shared: &mut Shared<'_>,
+    ) {
+        let overdue: Vec<_> = self.under_way.extract_if(|_, work| is_overdue(work)).collect();
+        overdue.iter().for_each(|(_, work)| self.end(work, None, None, now_ns, shared));
+    }
+}
+
+impl LayerSource for FileSource {
+    fn kinds(&self) -> &'static [u8] {
+        &[
+            Caller::KIND,
+            Entered::KIND,
+            File::KIND,
+            Text::KIND,
+            Exited::KIND,
+            Submitted::KIND,
+            probe::Finished::KIND,
+            Superblock::KIND,
+            Mounted::KIND,
+            MountsListed::KIND,
+        ]
+    }
+
+    fn accept(&mut self, entry: &Entry, time_ns: u64, shared: &mut Shared<'_>) {
+        let caller = self.callers[entry.cpu];
+        let thread = caller.tid.map_or(0, |tid| tid.get().into());
+        match entry.kind {
+            Caller::KIND => {
+                let Caller { name, cgroup, pid, tid } = *entry.record();
+                let (name, cgroup) =
+                    (ProcessName::new(bytemuck::bytes_of(&name)), NonZero::new(cgroup));
+                self.callers[entry.cpu] =
+                    Submitter { name, pid: NonZero::new(pid), tid: NonZero::new(tid), cgroup };
+            }
+            Entered::KIND => {
+                let Entered { call, arguments } = *entry.record();
+                let Some(meaning) = calls::meaning(call.cast_signed()) else { return };
+                let is_submission = meaning.layout.shape == shape::SUBMITS;
+                let what = if is_submission {
+                    What::Submission(Vec::new())
+                } else {
+                    What::Call(meaning, arguments)
+                };
+                self.begin(thread, what, caller, time_ns, shared);
+            }
+            Submitted::KIND => {
+                let request: Submitted = *entry.record();
+                if let Some(Work { what: What::Submission(requests), .. }) =
+                    self.under_way.get_mut(&thread)
+                {
+                    requests.push((request.index, request.key));
+                }
+                self.begin(request.key, What::Request(request), caller, time_ns, shared);
+            }
+            File::KIND => self.describe(entry.record(), time_ns, shared),
+            Text::KIND => self.name(entry.cpu, entry.record()),
+            Superblock::KIND => shared.streams.accept_superblock(entry.record()),
+            Mounted::KIND => self.names.namespaces.accept_mount(entry.cpu, *entry.record()),
+            MountsListed::KIND => {
+                let file_systems = shared.streams.file_systems();
+                self.names.namespaces.accept_end(entry.cpu, *entry.record(), file_systems);
+            }
+            Exited::KIND => self.exit(entry.record(), time_ns, shared),
+            _ => {
+                let probe::Finished { key, result } = *entry.record();
+                if let Some(work) = self.under_way.remove(&key) {
+                    self.end(
+                        &work,
+                        Some(End { time_ns, result, fetched: 0 }),
+                        None,
+                        time_ns,
+                        shared,
+                    );
+                }
+            }
+        }
+    }
+
+    fn horizon(&self, now_ns: u64) -> u64 {
         self.queue.horizon(now_ns)
     }
 
-    /// Adds the events from before the batch's end.
-    pub(crate) fn release(&mut self, batch: &mut Batch) {
+    fn release(&mut self, _: u64, batch: &mut Batch, _: &mut Shared<'_>) {
         self.queue.release(batch, false);
     }
 
-    pub(crate) fn upkeep(&mut self, now_ns: u64, shared: &mut Shared<'_>) {
+    fn upkeep(&mut self, now_ns: u64, shared: &mut Shared<'_>) {
         self.names.forget();
         self.give_up(
             |work| {
@@ -241,19 +263,8 @@ impl FileSource {
         );
     }
 
-    /// Adds all that is left. What has not ended counts, without a result.
-    pub(crate) fn finish(&mut self, batch: &mut Batch, shared: &mut Shared<'_>) {
+    fn finish(&mut self, batch: &mut Batch, shared: &mut Shared<'_>) {
         self.give_up(|_| true, batch.until_ns, shared);
         self.queue.release(batch, true);
-    }
-
-    fn give_up(
-        &mut self,
-        is_overdue: impl Fn(&Work) -> bool,
-        now_ns: u64,
-        shared: &mut Shared<'_>,
-    ) {
-        let overdue: Vec<_> = self.under_way.extract_if(|_, work| is_overdue(work)).collect();
-        overdue.iter().for_each(|(_, work)| self.end(work, None, None, now_ns, shared));
     }
 }

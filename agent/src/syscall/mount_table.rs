@@ -8,8 +8,10 @@ use std::{
 };
 
 use foldhash::HashMap;
+use iomold_ebpf::syscall::Root;
+use rustix::fs::{AtFlags, CWD, StatxAttributes, StatxFlags};
 
-use crate::block::DeviceNumber;
+use crate::device::DeviceNumber;
 
 /// The kernel shows its own state through these.
 const PSEUDO_FILE_SYSTEMS: [&str; 17] = [
@@ -177,6 +179,14 @@ impl MountTable {
         }
         points
     }
+}
+
+/// The agent's own root folder.
+pub(super) fn root() -> rustix::io::Result<Root> {
+    let found =
+        rustix::fs::statx(CWD, "/", AtFlags::empty(), StatxFlags::INO | StatxFlags::MNT_ID)?;
+    let is_mounted = found.stx_attributes.contains(StatxAttributes::MOUNT_ROOT);
+    Ok(Root { mount: found.stx_mnt_id, inode: if is_mounted { 0 } else { found.stx_ino } })
 }
 
 #[cfg(test)]

@@ -3,7 +3,7 @@
 use std::path::{Path, PathBuf};
 
 use iomold_ebpf::{ring::UNKNOWN_DEVICE, syscall::Exited};
-use iomold_trace::{FileEvent, FileOp};
+use iomold_events::{FileEvent, FileOp};
 
 use super::{
     chosen::Chosen,
@@ -12,7 +12,7 @@ use super::{
     work::Work,
     written::Written,
 };
-use crate::{block::DeviceNumber, streams::Streams};
+use crate::{device::DeviceNumber, streams::Streams};
 
 #[derive(Debug)]
 pub(super) struct Names {

@@ -12,11 +12,10 @@ use iomold_ebpf::{
 };
 
 use super::{
-    folders,
     mount_table::{self, Mount, MountTable},
     written::Written,
 };
-use crate::{block::DeviceNumber, file_systems::FileSystems, streams::Streams};
+use crate::{device::DeviceNumber, file_systems::FileSystems, streams::Streams};
 
 /// Whose view of the mounts a path is in.
 #[derive(Clone, Copy, Debug)]
@@ -61,7 +60,7 @@ impl Namespaces {
     pub(super) fn new(cpus: usize) -> Self {
         let mut namespaces = Self {
             own_number: fs::metadata("/proc/self/ns/mnt").map_or(0, |found| found.ino() as u32),
-            own_top: folders::root().map_or(0, |root| root.mount as u32),
+            own_top: mount_table::root().map_or(0, |root| root.mount as u32),
             known: HashMap::default(),
             listings: (0..cpus).map(|_| Vec::new()).collect(),
             changed_points: Vec::new(),

@@ -2,7 +2,7 @@
 
 use std::{collections::VecDeque, os::unix::ffi::OsStrExt, path::PathBuf};
 
-use iomold_trace::{Batch, FileDetails, FileEvent, FileFlags, Waits};
+use iomold_events::{Batch, FileDetails, FileEvent, FileFlags, Waits};
 
 /// A call holds up those behind it for at most this long, or this many of them.
 const MAX_HOLD_NS: u64 = 500_000_000;

@@ -5,9 +5,9 @@ use iomold_ebpf::{
     mounts::MAX_NAMESPACES,
 };
 
-use super::{Chosen, calls, folders};
+use super::{Chosen, folders, mount_table};
 use crate::{
-    Error,
+    Error, calls,
     error::During,
     host,
     probes::{Hook, Plan, Role},
@@ -38,7 +38,7 @@ pub(crate) fn plan<'a>(
     }
     plan.add_hooks(HOOKS)?;
     plan_file_systems(plan, btrfs_types, chosen)?;
-    plan.set("ROOT", &folders::root().during("look at the root folder")?);
+    plan.set("ROOT", &mount_table::root().during("look at the root folder")?);
     plan.set("TABLE", &calls::table());
     plan.set("FAULT_ADDRESS_AT", &layout.fault_address);
     plan.set("PAGE_SHIFT", &rustix::param::page_size().ilog2());

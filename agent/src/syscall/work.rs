@@ -3,12 +3,10 @@
 use std::num::NonZero;
 
 use iomold_ebpf::syscall::{File, IN_URING, Submitted, data, work};
-use iomold_trace::{FileEvent, FileFlags, FileId, FileOp, Submitter};
+use iomold_events::{FileEvent, FileFlags, FileId, FileOp, Submitter};
 
-use super::{
-    calls::{Flags, Meaning},
-    written::Written,
-};
+use super::written::Written;
+use crate::calls::{Flags, Meaning};
 
 #[derive(Debug)]
 pub(super) struct Work {

@@ -2,8 +2,9 @@
 
 use std::{collections::VecDeque, io, time::Duration};
 
+use iomold_events::{Batch, Timebase};
 use iomold_rpc::HostName;
-use iomold_trace::{Batch, Packer, Packet, Timebase};
+use iomold_trace::{Packer, Packet};
 
 use super::{Traces, stalls::Stalls};
 

@@ -6,12 +6,12 @@ mod windows;
 
 use std::{collections::HashMap, io, ops::RangeInclusive, time::Duration};
 
+use iomold_events::{Batch, Timebase};
 use iomold_model::{Builder, Model, Options, PAGE, PageHistory};
 use iomold_rpc::{
     HostName,
     v1::{SegmentStart, Window},
 };
-use iomold_trace::{Batch, Timebase};
 
 pub(crate) use self::excerpts::Excerpt;
 use self::{excerpts::Excerpts, windows::Windows};

@@ -2,7 +2,7 @@
 
 use std::{collections::BTreeSet, ops::Range};
 
-use iomold_trace::{Batch, FileFlags, StreamId};
+use iomold_events::{Batch, FileFlags, StreamId};
 
 /// A request whose completion was lost looks like one that hangs, but only for this long. It is
 /// also how far back a slow call on a file can be followed, since that is seen only when it ends.

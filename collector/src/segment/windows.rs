@@ -3,12 +3,12 @@
 use std::time::Duration;
 
 use hdrhistogram::Histogram;
+use iomold_events::{
+    Batch, BlockOp, BlockRequest, FileEvent, FileFlags, FileOp, Flags, Layer, StreamId,
+};
 use iomold_rpc::{
     HostName,
     v1::{Latency, SegmentStart, Transfers, Window},
-};
-use iomold_trace::{
-    Batch, BlockOp, BlockRequest, FileEvent, FileFlags, FileOp, Flags, Layer, StreamId,
 };
 
 /// Once a segment has this many rows, its last window runs to its end.

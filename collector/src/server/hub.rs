@@ -68,8 +68,8 @@ impl Hub {
 }
 
 impl Presence {
-    pub(super) fn declare(&self, declared: &iomold_trace::Stream) {
-        let iomold_trace::Stream { name, layer, setting, .. } = declared.clone();
+    pub(super) fn declare(&self, declared: &iomold_events::Stream) {
+        let iomold_events::Stream { name, layer, setting, .. } = declared.clone();
         if let Some((_, streams)) = lock(&self.live).sessions.get_mut(&self.id) {
             streams.insert(
                 name.clone(),

@@ -2,11 +2,12 @@
 
 use std::sync::Arc;
 
+use iomold_events::Batch;
 use iomold_rpc::{
     HostName, Status,
     v1::{NumberedBatch, SegmentStart},
 };
-use iomold_trace::{Batch, Unpacker};
+use iomold_trace::Unpacker;
 
 use super::{Shared, hub::Presence};
 use crate::{

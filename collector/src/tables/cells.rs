@@ -2,10 +2,10 @@
 
 use std::ops::RangeInclusive;
 
+use iomold_events::{FileFlags, Flags, ProcessName};
 use iomold_model::{
     BlockWorkload, Cell, Dimension, FileCell, Jump, Model, StreamModel, Unit, process_code,
 };
-use iomold_trace::{FileFlags, Flags, ProcessName};
 use parquet::errors::Result;
 
 use super::Table;

@@ -4,9 +4,9 @@
 mod cells;
 mod table;
 
+use iomold_events::Device;
 use iomold_model::StreamModel;
 use iomold_rpc::v1::{Latency, Transfers, Window};
-use iomold_trace::Device;
 use parquet::errors::Result;
 
 use self::table::Table;
