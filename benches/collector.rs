@@ -66,7 +66,9 @@ impl Fleet {
         };
         let mut fleet: Vec<_> = (0..agents).map(start).collect();
         for second in 0..seconds {
-            fleet.iter_mut().for_each(|(host, shipper)| shipper.push(&mut host.second(second)));
+            for (host, shipper) in &mut fleet {
+                shipper.push(&mut host.second(second));
+            }
         }
         let process = Process::new(collector.id().cast_signed()).unwrap();
         let cpu_seconds = || {
@@ -87,8 +89,8 @@ impl Fleet {
         let (cpu, peak_mib) =
             (cpu_seconds(), process.status().unwrap().vmhwm.unwrap() as f64 / 1024.0);
         let segments = agents * seconds.div_ceil(SEGMENT_SECONDS);
-        let [models, tables] =
-            ["models", "tables"].map(|shelf| bytes_in(&store.path().join(shelf)) / segments / 1000);
+        let [models, tables] = ["models", "tables"]
+            .map(|collection| bytes_in(&store.path().join(collection)) / segments / 1000);
         println!(
             "{agents} agents, each with {iops} IOPS on {disks} disks for {seconds} s: {:.2} million events a second of CPU, \
              {peak_mib:.0} MiB at most; a segment has {models} kB of model and {tables} kB of tables",
@@ -103,7 +105,9 @@ impl Fleet {
         let (trace, mut host) = (folder.join("trace.iot"), Host::new(0, self));
         let mut writer =
             TraceWriter::new(OutputFormat::Iot, File::create(&trace).unwrap(), ORIGIN).unwrap();
-        (0..self.seconds).for_each(|second| writer.write(&host.second(second)).unwrap());
+        for second in 0..self.seconds {
+            writer.write(&host.second(second)).unwrap();
+        }
         writer.finish().unwrap();
         let children = || {
             Process::myself()

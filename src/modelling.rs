@@ -110,12 +110,14 @@ impl ModelArguments {
 
     pub(crate) fn applied_to(&self, mut options: Options) -> Options {
         if self.dimensions.iter().any(|choice| matches!(choice, Choice::Only(_))) {
-            Dimension::all().for_each(|dimension| options.exclude(dimension));
+            for dimension in Dimension::all() {
+                options.exclude(dimension);
+            }
         }
         for choice in &self.dimensions {
             match *choice {
                 Choice::Only(dimension) | Choice::Add(dimension) => {
-                    options.include(dimension, None)
+                    options.include(dimension, None);
                 }
                 Choice::Remove(dimension) => options.exclude(dimension),
             }

@@ -23,12 +23,12 @@ use crate::{
     layer::{LayerSource, Shared},
     layers,
     options::Options,
+    priority::PriorityWatcher,
     probes::{Plan, ProbeCost, Probes, Role},
     ring::{Doorbell, Rings},
     ring_shape::Shape,
     streams::Streams,
     throttle::{Parts, Throttle},
-    usher::Usher,
 };
 
 /// Records read for one batch: few enough that the batch is still in cache when it is used.
@@ -43,9 +43,9 @@ const UPKEEP_INTERVAL_NS: u64 = 10_000_000_000;
 pub struct Capture {
     probes: Probes,
     rings: Rings,
-    /// An usher takes it over.
+    /// The priority watcher takes it over.
     doorbell: Option<Doorbell>,
-    usher: Option<Usher>,
+    priority_watcher: Option<PriorityWatcher>,
     throttle: Option<Throttle>,
     drops: DropLog,
     streams: Streams,
@@ -139,7 +139,7 @@ impl Capture {
             probes,
             rings,
             doorbell: Some(doorbell),
-            usher: None,
+            priority_watcher: None,
             throttle,
             drops,
             streams,
@@ -166,10 +166,12 @@ impl Capture {
     pub fn give_way(&mut self) -> Result<(), Error> {
         let has_other_buffers = self.layers.iter().any(|layer| layer.interest().is_some());
         if let Some(doorbell) =
-            self.doorbell.take_if(|_| !has_other_buffers && Usher::is_possible())
+            self.doorbell.take_if(|_| !has_other_buffers && PriorityWatcher::is_possible())
         {
-            self.usher =
-                Some(Usher::start(doorbell, self.rings.levels.clone()).during("start a thread")?);
+            self.priority_watcher = Some(
+                PriorityWatcher::start(doorbell, self.rings.levels.clone())
+                    .during("start a thread")?,
+            );
         }
         Ok(())
     }
@@ -196,8 +198,10 @@ impl Capture {
 
     /// Sleeps until the rings need draining, `interrupt` is readable, or `timeout` has passed.
     pub fn wait(&self, timeout: Duration, interrupt: BorrowedFd<'_>) -> Result<(), Error> {
-        let mut bells =
-            vec![self.doorbell.as_ref().map(AsFd::as_fd), self.usher.as_ref().map(AsFd::as_fd)];
+        let mut bells = vec![
+            self.doorbell.as_ref().map(AsFd::as_fd),
+            self.priority_watcher.as_ref().map(AsFd::as_fd),
+        ];
         let mut pace = timeout;
         for (bell, patience) in self.layers.iter().filter_map(|layer| layer.interest()) {
             bells.push(bell);
@@ -218,8 +222,12 @@ impl Capture {
     /// Hands what has happened so far to `sink`, in one batch or more. What arrives meanwhile is
     /// left for the next call, so a flood cannot keep this from returning.
     pub fn drain(&mut self, mut sink: impl FnMut(&mut Batch)) -> Result<(), Error> {
-        self.doorbell.iter_mut().for_each(Doorbell::reset);
-        self.usher.iter_mut().for_each(Usher::reset);
+        if let Some(doorbell) = &mut self.doorbell {
+            doorbell.reset();
+        }
+        if let Some(priority_watcher) = &mut self.priority_watcher {
+            priority_watcher.reset();
+        }
         self.probes.flush_log();
         if self.is_overdrawn() {
             return self.steer();
@@ -235,7 +243,9 @@ impl Capture {
         self.look_for_drops()?;
         let limit_ns = self.origin_ns + now_ns.saturating_sub(SETTLING_NS);
         loop {
-            self.usher.iter().for_each(Usher::step_aside);
+            if let Some(priority_watcher) = &self.priority_watcher {
+                priority_watcher.step_aside();
+            }
             self.batch.is_backed_up = self.rings.levels.is_backed_up();
             let has_dropped = self.rings.levels.dropped() > 0;
             let (streams, hashes) = (&mut self.streams, &mut self.hashes);
@@ -269,7 +279,7 @@ impl Capture {
     pub fn finish(mut self, mut sink: impl FnMut(&mut Batch)) -> Result<(), Error> {
         self.probes.detach(Role::Begins);
         self.end_ns = self.now_ns();
-        self.usher = None;
+        self.priority_watcher = None;
         let throttle = self.throttle.take();
         loop {
             std::thread::sleep(Duration::from_nanos(4 * SETTLING_NS));

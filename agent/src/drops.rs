@@ -6,7 +6,7 @@ use aya::maps::{HashMap as KernelMap, MapData};
 use foldhash::HashMap;
 use iomold_ebpf::ring::{DropTime, Drops, UNKNOWN_DEVICE};
 
-use crate::{Error, error::During, ledger::Ledger, probes::Probes, ring_shape::Shape};
+use crate::{Error, cpu_sums::CpuSums, error::During, probes::Probes, ring_shape::Shape};
 
 /// No probe can still be adding to an entry that is so many ticks old.
 const SETTLED_TICKS: u32 = 16;
@@ -25,7 +25,7 @@ pub(crate) struct DropLog {
     /// What has been read of each of its entries. They only grow.
     reported: HashMap<[u32; 2], [u64; 2]>,
     /// Those that found no room there.
-    untimed: Ledger<u32>,
+    untimed: CpuSums<u32>,
     seen_total: u64,
     last_look_ns: u64,
     /// Read and not yet handed on, in order of time.
@@ -36,7 +36,7 @@ impl DropLog {
     pub(crate) fn open(probes: &mut Probes, shape: &Shape) -> Result<Self, Error> {
         let timed =
             probes.take_map("TIMED_DROPS")?.try_into().during("open the map TIMED_DROPS")?;
-        let mut untimed = Ledger::open(probes, "DROPS")?;
+        let mut untimed = CpuSums::open(probes, "DROPS")?;
         untimed.add_key(UNKNOWN_DEVICE, shape.cpus())?;
         let (reported, waiting) = Default::default();
         Ok(Self { timed, reported, untimed, seen_total: 0, last_look_ns: 0, waiting })

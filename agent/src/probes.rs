@@ -30,12 +30,12 @@ const FOLLOWED_BIOS: u32 = 1 << 17;
 pub(crate) struct Hook {
     name: &'static str,
     program: &'static str,
-    kind: Kind,
+    kind: Attachment,
     role: Role,
 }
 
 #[derive(Clone, Copy, Debug)]
-enum Kind {
+enum Attachment {
     /// With the structs that its arguments must point to; "" for a number.
     Btf(&'static [&'static str]),
     Raw,
@@ -60,15 +60,15 @@ impl Hook {
         arguments: &'static [&'static str],
         role: Role,
     ) -> Self {
-        Self { name, program: name, kind: Kind::Btf(arguments), role }
+        Self { name, program: name, kind: Attachment::Btf(arguments), role }
     }
 
     pub(crate) const fn raw(name: &'static str, role: Role) -> Self {
-        Self { name, program: name, kind: Kind::Raw, role }
+        Self { name, program: name, kind: Attachment::Raw, role }
     }
 
     pub(crate) const fn major_faults(program: &'static str) -> Self {
-        Self { name: program, program, kind: Kind::MajorFaults, role: Role::Begins }
+        Self { name: program, program, kind: Attachment::MajorFaults, role: Role::Begins }
     }
 
     /// For a program that is not named after its tracepoint.
@@ -104,9 +104,9 @@ impl<'a> Plan<'a> {
     pub(crate) fn add_hooks(&mut self, hooks: &[Hook]) -> Result<(), Error> {
         for Hook { name, kind, .. } in hooks {
             let arguments = match kind {
-                Kind::Btf(arguments) => *arguments,
-                Kind::Raw => &[],
-                Kind::MajorFaults => continue,
+                Attachment::Btf(arguments) => *arguments,
+                Attachment::Raw => &[],
+                Attachment::MajorFaults => continue,
             };
             if !self
                 .btf
@@ -189,7 +189,7 @@ impl Probes {
         let mut object = loader.load(OBJECT).during("create the probes' maps")?;
         let logger = EbpfLogger::init(&mut object).during("open the probes' log")?;
 
-        let needs_types = hooks.iter().any(|hook| matches!(hook.kind, Kind::Btf(_)));
+        let needs_types = hooks.iter().any(|hook| matches!(hook.kind, Attachment::Btf(_)));
         let kernel_types = if needs_types { aya::Btf::from_sys_fs() } else { Ok(aya::Btf::new()) };
         let kernel_types = kernel_types.during("read the kernel's types")?;
         for hook in &hooks {

@@ -68,7 +68,9 @@ impl Levels {
     }
 
     pub(crate) fn set_gate(&self, gate: Gate) {
-        self.all().iter().for_each(|cursors| cursors.gate.store(gate as u64, Relaxed));
+        for cursors in self.all() {
+            cursors.gate.store(gate as u64, Relaxed);
+        }
     }
 
     #[inline]

@@ -78,7 +78,7 @@ impl Throttle {
                 self.tallies.take(now_ns, streams, batch)?;
             }
             _ if now_ns >= self.tallies.since_ns + TALLY_NS && !self.budget.is_overdrawn() => {
-                self.tallies.take(now_ns, streams, batch)?
+                self.tallies.take(now_ns, streams, batch)?;
             }
             _ => {}
         }

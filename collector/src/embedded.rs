@@ -19,7 +19,7 @@ use crate::{
     Archive, Modelling, StoreError,
     archive::Encoded,
     segment::{Modeller, Segment},
-    store::Kind,
+    store::ObjectKind,
 };
 
 const RETRY_INTERVAL: Duration = Duration::from_secs(2);
@@ -133,7 +133,7 @@ impl Embedded {
     /// Nothing is ever resent, so each segment counts as one batch.
     fn seal(&mut self) -> Segment {
         let batch = self.segmenter.current().number + 1;
-        self.modeller.seal(self.run, Kind::Segment, batch..=batch)
+        self.modeller.seal(self.run, ObjectKind::Segment, batch..=batch)
     }
 
     fn submit(&self, segment: Segment) {

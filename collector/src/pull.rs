@@ -12,7 +12,7 @@ use crate::{
     Store, StoreError,
     archive::unix_now_ns,
     join::HostJoiner,
-    store::{Folder, Name, Shelf, date_of},
+    store::{Collection, Folder, Name, date_of},
 };
 
 const READ_AT_ONCE: usize = 8;
@@ -64,7 +64,7 @@ pub enum PullError {
 impl Store {
     /// Joins the selected segments. Each counts once, and whole.
     pub async fn pull(&self, selection: &Selection) -> Result<Pulled, PullError> {
-        let stored = self.hosts(Shelf::Models).await?;
+        let stored = self.hosts(Collection::Models).await?;
         let mut hosts = if selection.hosts.is_empty() { &stored } else { &selection.hosts }.clone();
         hosts.sort();
         hosts.dedup();
@@ -77,10 +77,9 @@ impl Store {
                 }
             }
             let Some(mut pulled) = pulled? else {
-                notes.extend(
-                    (!selection.hosts.is_empty())
-                        .then(|| format!("{host} has nothing for that time")),
-                );
+                if !selection.hosts.is_empty() {
+                    notes.push(format!("{host} has nothing for that time"));
+                }
                 continue;
             };
             streams += pulled.model.streams.len();
@@ -116,7 +115,7 @@ impl Store {
             selection.since_unix_ns.unwrap_or(i64::MIN),
             selection.until_unix_ns.unwrap_or(i64::MAX),
         );
-        let folders = self.folders(Shelf::Models, host).await?;
+        let folders = self.folders(Collection::Models, host).await?;
         let mut names = Vec::new();
         for folder in folders.iter().rev().skip_while(|folder| folder.date > date_of(until_ns)) {
             let listed = self.settled_names(folder).await?;
@@ -188,7 +187,7 @@ impl Store {
         let mut joiner = HostJoiner::new(names.first().map_or(0, |first| first.start_unix_ns));
         let read = |name: Name| async move {
             let date = date_of(name.start_unix_ns);
-            let folder = Folder { shelf: Shelf::Models, host: host.clone(), date };
+            let folder = Folder { collection: Collection::Models, host: host.clone(), date };
             (name, self.model(&folder, &name).await)
         };
         let mut segments = stream::iter(names).map(read).buffered(READ_AT_ONCE);

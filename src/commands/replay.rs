@@ -131,9 +131,11 @@ impl Replay {
         let read: Vec<_> = self.inputs.iter().cloned().chain(input.files()).collect();
         for target in self.target.iter().map(|target| target.to_string_lossy()) {
             // Any of these may be the path after a stream's name.
-            let mut paths =
+            let paths =
                 target.match_indices('=').map(|(at, _)| &target[at + 1..]).chain([&*target]);
-            paths.try_for_each(|path| ensure_distinct(path.as_ref(), &read))?;
+            for path in paths {
+                ensure_distinct(path.as_ref(), &read)?;
+            }
         }
         let open = || input.open_trace();
         let workload = match (&input.model, &input.plan) {
@@ -155,7 +157,9 @@ impl Replay {
             iomold_replay::replay(&workload, &self.options(), &control)
         })?;
         terminal::report(&report, self.json)?;
-        report.warnings().iter().for_each(|warning| tracing::warn!("{}", printable(warning)));
+        for warning in report.warnings() {
+            tracing::warn!("{}", printable(warning));
+        }
         ensure!(report.is_success(), "the replay was cut short, or some of its requests failed");
         Ok(())
     }

@@ -43,7 +43,9 @@ impl Show {
         let mut query = Query::default();
         (query.by, query.conditions, query.phase) = (self.by, self.conditions, self.phase);
         let mut options = self.modelling.options();
-        query.dimensions().for_each(|dimension| options.include(dimension, None));
+        for dimension in query.dimensions() {
+            options.include(dimension, None);
+        }
         let input = self.reading.open_either(&self.input)?;
         self.modelling.warn_unless_needed(&[&input]);
         if query.by.is_empty() {

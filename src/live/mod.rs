@@ -74,12 +74,18 @@ impl Session {
                 break Ending::Done;
             }
             capture.wait(left.min(IDLE_TICK), signals.as_fd())?;
-            metrics.iter().for_each(|metrics| metrics.before_drain(&capture));
+            if let Some(metrics) = &metrics {
+                metrics.before_drain(&capture);
+            }
             capture.drain(|batch| {
-                metrics.iter_mut().for_each(|metrics| metrics.observe(batch));
+                if let Some(metrics) = &mut metrics {
+                    metrics.observe(batch);
+                }
                 sink(status.observe(batch));
             })?;
-            metrics.iter_mut().for_each(|metrics| metrics.after_drain(&capture));
+            if let Some(metrics) = &mut metrics {
+                metrics.after_drain(&capture);
+            }
             status.update(capture.elapsed());
             if capture.elapsed() >= next_trim {
                 next_trim = capture.elapsed() + TRIM_INTERVAL;

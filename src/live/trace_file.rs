@@ -47,7 +47,7 @@ impl TraceFile {
         let written = Arc::clone(&waiting);
         let thread = thread::spawn(move || {
             write_all(writer, &arriving, &written).inspect_err(|error| {
-                tracing::warn!("the trace ends here, and the model goes on: {error}")
+                tracing::warn!("the trace ends here, and the model goes on: {error}");
             })
         });
         Ok(Self { path, batches, waiting, backlog: Backlog::default(), dropped: 0, thread })

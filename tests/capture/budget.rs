@@ -61,7 +61,7 @@ fn a_budget_that_suffices_leaves_nothing_out() {
 }
 
 #[test]
-fn the_reader_gives_way_under_load_and_takes_its_share_back_afterwards() {
+fn timing_sensitive_the_reader_gives_way_under_load_and_takes_its_share_back_afterwards() {
     require_root!();
     let bench = Bench::new();
     let recorder = Daemon::start(&mut bench.iomold("record -o m.iom --buffer-size 256KiB"));

@@ -139,7 +139,7 @@ fn multipath_nvme_has_latencies_for_merged_bios_and_a_name_for_its_path() {
 
 #[test]
 #[ignore = "needs null_blk"]
-fn time_in_the_queue_is_kept_apart_from_time_at_the_device() {
+fn timing_sensitive_time_in_the_queue_is_kept_apart_from_time_at_the_device() {
     load_null_blk();
     let disk = Path::new("/dev/nullb0");
     fs::write("/sys/block/nullb0/queue/scheduler", "mq-deadline").unwrap();

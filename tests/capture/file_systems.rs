@@ -20,7 +20,9 @@ fn exercise(kind: &str) -> Captured {
             let path = mount.path().join(name);
             fs::write(&path, "").unwrap();
             let mut file = open(&path, flags);
-            (0..8).for_each(|_| file.write_all(&buffer.0).unwrap());
+            for _ in 0..8 {
+                file.write_all(&buffer.0).unwrap();
+            }
             file.sync_all().unwrap();
             open(&path, libc::O_DIRECT).read_exact_at(&mut buffer.0, 0).unwrap();
         }

@@ -7,7 +7,7 @@ use iomold_trace::{BlockOp, Cause, FileOp};
 use crate::support::*;
 
 #[test]
-fn each_read_of_a_thread_waits_for_its_last_and_thinks_in_between() {
+fn timing_sensitive_each_read_of_a_thread_waits_for_its_last_and_thinks_in_between() {
     require_root!();
     let device = LoopDevice::new();
     let (captured, _) = capture(&on(&[&device.path]), || {

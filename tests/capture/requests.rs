@@ -123,7 +123,9 @@ fn buffered_io_merges_and_reads_ahead_and_fsync_is_a_flush() {
     let (captured, kernel) = capture(&on(&[&device.path]), || {
         file.write_all_at(&buffer.0, 8 << 20).unwrap();
         file.sync_all().unwrap();
-        (0..64).for_each(|page| file.read_exact_at(&mut buffer.0[..4096], page * 4096).unwrap());
+        for page in 0..64 {
+            file.read_exact_at(&mut buffer.0[..4096], page * 4096).unwrap();
+        }
     });
 
     captured.assert_matches(kernel);

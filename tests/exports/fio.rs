@@ -115,7 +115,9 @@ fn a_recorded_database_runs_on_a_4kn_disk_that_has_colons_in_its_name() {
 
         let [model, cast] = ["show db.iom", "show cast.csv"].map(|show| json(folder, show));
         let mut measures = vec![("/ops/write/count", 0.05), ("/ops/read/count", 0.25)];
-        measures.extend(flags.is_empty().then_some(("/ops/write/bytes", 0.1)));
+        if flags.is_empty() {
+            measures.push(("/ops/write/bytes", 0.1));
+        }
         for (pointer, tolerance) in measures {
             let (wanted, found) = (figure(&model, pointer), figure(&cast, pointer));
             assert!(

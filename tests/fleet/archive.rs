@@ -63,8 +63,8 @@ fn a_damaged_segment_is_skipped_on_request_and_set_aside_by_compaction() {
     let rig = Rig::new();
     let collector = rig.collector(KEPT_AS_IT_IS);
     PLAIN.send(&collector.url(), "db1", LONG_AGO, 130);
-    let damaged = ["models", "tables/windows"].map(|shelf| {
-        let file = rig.files(&format!("store/{shelf}")).remove(3);
+    let damaged = ["models", "tables/windows"].map(|collection| {
+        let file = rig.files(&format!("store/{collection}")).remove(3);
         rig.write(&file, &fs::read(rig.path(&file)).unwrap()[..40]);
         file
     });
@@ -133,7 +133,8 @@ fn two_collectors_compact_at_once_and_finish_what_a_killed_one_began() {
     collector.stop();
     let before = rig.pull("store");
 
-    let counts = || ["models", "tables"].map(|shelf| rig.files(&format!("store/{shelf}")).len());
+    let counts =
+        || ["models", "tables"].map(|collection| rig.files(&format!("store/{collection}")).len());
     output_of(&mut rig.command("cp", "-r store original"));
     let rivals = [(); 2].map(|()| rig.collector("--compact-after 1s"));
     wait_until(|| counts() == [6, 18]);
@@ -181,7 +182,8 @@ fn retention_deletes_only_old_objects_of_its_own() {
 
 impl Rig {
     fn stored_files(&self) -> [usize; 3] {
-        ["models", "tables", "traces"].map(|shelf| self.files(&format!("store/{shelf}")).len())
+        ["models", "tables", "traces"]
+            .map(|collection| self.files(&format!("store/{collection}")).len())
     }
 
     /// The times of the requests in the store's traces, in seconds from `LONG_AGO`.
@@ -221,7 +223,9 @@ fn a_stall_that_outlasts_the_margin_is_archived_with_what_led_up_to_it() {
     let mut batches: Vec<_> = (0..60).map(|second| PLAIN.second("db1", second)).collect();
     batches[0].streams[0].setting.host = Some(<_>::default());
     let setting = batches[0].streams[0].setting.clone();
-    batches.iter_mut().for_each(|batch| batch.streams[0].setting = setting.clone());
+    for batch in &mut batches {
+        batch.streams[0].setting = setting.clone();
+    }
     let stalled = &mut batches[20].requests[50];
     (stalled.latency_ns, stalled.in_flight) = (None, 1.try_into().ok());
     let (stream, issued_ns, op) = (stalled.stream, stalled.issued_ns, stalled.op);

@@ -97,7 +97,9 @@ fn a_spool_outlives_a_killed_agent_and_a_stopped_one() {
     first.stop();
     load(&device, 200);
     agent.reaches("events_total", 700);
-    (0..3).for_each(|_| agent.moves_on("spool_bytes"));
+    for _ in 0..3 {
+        agent.moves_on("spool_bytes");
+    }
     rig.refuses(
         &format!("agent --device {} {arguments}", device.path.display()),
         1,
@@ -225,7 +227,9 @@ fn steps_of_the_clock_move_the_dates_and_lose_nothing() {
     for (steps, offset) in (1..).zip(["-2", "+30d"]) {
         step_to(offset);
         wait_until(|| agent.log().matches("the clock has stepped").count() == steps);
-        (0..3).for_each(|_| collector.moves_on("stored_segments_total"));
+        for _ in 0..3 {
+            collector.moves_on("stored_segments_total");
+        }
     }
     let issued = load.stop();
     agent.stop();

@@ -51,7 +51,9 @@ fn every_layer_gives_the_same_model_through_a_collector_as_in_the_agent() {
     }
     run!("sync", "--file-system", mount.path());
     drop(mount);
-    agents.into_iter().for_each(|agent| _ = agent.stop());
+    for agent in agents {
+        let _ = agent.stop();
+    }
 
     let figures = |from: &str| -> Vec<Value> {
         let keys = ["/name", "/layer", "/ops/write/count", "/ops/write/bytes", "/content/blocks"];

@@ -71,7 +71,9 @@ pub(crate) fn send(
     let schedule = Schedule::new(Duration::from_secs(10), Some(length));
     let mut shipper =
         Shipper::start(shipping, Timebase::at(Some(start_unix_ns)), schedule).unwrap();
-    batches.into_iter().for_each(|mut batch| shipper.push(&mut batch));
+    for mut batch in batches {
+        shipper.push(&mut batch);
+    }
     // Only the last segment is left to `finish`, whose patience a slow disk could outlast.
     crate::support::wait_until(|| shipper.unacknowledged_segments() <= 1);
     shipper.finish().unwrap()

@@ -5,9 +5,10 @@ run_tests() {
     echo $? > /run/status
 }
 run_tests "$1" | tee /run/log
-# Emulation can stall one CPU while the other runs on, so up to two tests get a second try.
-failed=$(tail -n 8 /run/log | grep -E '^    [a-z0-9_]+(::[a-z0-9_]+)+$')
-if [ -n "$failed" ] && grep -qE '^test result: FAILED.* [12] failed' /run/log; then
+# Emulation can stall one CPU while the other runs on. So a test that holds times against each other
+# gets a second try, if its name says so. Any other failure stands, since it may be a race in a probe.
+failed=$(sed -n '/^failures:/,$p' /run/log | tr -d '\r' | grep -E '^    [a-z0-9_]+(::[a-z0-9_]+)+$' | sort -u)
+if [ -n "$failed" ] && ! echo "$failed" | grep -qv '::timing_sensitive_'; then
     echo "UNSTEADY, so trying again:" $failed
     run_tests --exact $failed
 fi

@@ -99,7 +99,9 @@ pub(crate) fn provide_nfs_servers(shell: &Shell) -> Result<()> {
     const PACKAGES: [&str; 4] = ["nfs-ganesha", "nfs-ganesha-mem", "nfs-kernel-server", "rpcbind"];
     let folder = shell.create_dir("target")?.join("nfs-servers");
     if !folder.exists() && debian::offers(shell, PACKAGES[1])? {
-        PACKAGES.iter().try_for_each(|package| debian::install_libraries_of(shell, package))?;
+        for package in &PACKAGES {
+            debian::install_libraries_of(shell, package)?;
+        }
         debian::unpack(shell, &PACKAGES, &folder)?;
     }
     Ok(())

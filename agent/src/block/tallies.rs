@@ -6,8 +6,8 @@ use iomold_events::{Batch, Tally};
 use super::codes::Codes;
 use crate::{
     Error,
+    cpu_sums::CpuSums,
     device::DeviceNumber,
-    ledger::Ledger,
     probes::{Plan, Probes},
     streams::Streams,
 };
@@ -16,7 +16,7 @@ use crate::{
 const MAX_KINDS: u32 = 4096;
 
 pub(crate) struct Tallies {
-    ledger: Ledger<[u32; 3]>,
+    sums: CpuSums<[u32; 3]>,
     codes: Codes,
     /// When the requests that are not yet taken began to be counted.
     pub(crate) since_ns: u64,
@@ -29,11 +29,7 @@ impl Tallies {
     }
 
     pub(crate) fn open(probes: &mut Probes, layout: &Layout) -> Result<Self, Error> {
-        Ok(Self {
-            ledger: Ledger::open(probes, "TALLIES")?,
-            codes: Codes::new(layout),
-            since_ns: 0,
-        })
+        Ok(Self { sums: CpuSums::open(probes, "TALLIES")?, codes: Codes::new(layout), since_ns: 0 })
     }
 
     pub(crate) fn take(
@@ -44,7 +40,7 @@ impl Tallies {
     ) -> Result<(), Error> {
         let time_ns = std::mem::replace(&mut self.since_ns, now_ns);
         // Bytes can be seen a moment before their request.
-        for (kind, [requests, bytes]) in self.ledger.take_new(|[requests, _]| requests > 0)? {
+        for (kind, [requests, bytes]) in self.sums.take_new(|[requests, _]| requests > 0)? {
             let Kind { device, opf, is_empty } = bytemuck::cast(kind);
             let (op, flags) = self.codes.decode(opf, is_empty != 0);
             let stream = streams.of_number(DeviceNumber(device));

@@ -134,7 +134,7 @@ impl LayerSource for NfsLayer {
             Source::Kernel(tracepoints) => tracepoints.start()?,
             Source::Packets(packets) => packets.start()?,
             Source::Awaited => {
-                tracing::warn!("{}; NFS is captured from when it is loaded", Error::NoSunRpc)
+                tracing::warn!("{}; NFS is captured from when it is loaded", Error::NoSunRpc);
             }
         }
         Ok(())

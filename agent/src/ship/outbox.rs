@@ -152,7 +152,9 @@ impl Outbox {
     pub(super) fn ruin(&self, number: u64) {
         let mut state = self.state();
         let segment = state.segments.iter_mut().find(|s| (s.first..s.end()).contains(&number));
-        segment.into_iter().for_each(|segment| segment.is_ruined = true);
+        if let Some(segment) = segment {
+            segment.is_ruined = true;
+        }
     }
 
     /// Returns the files that are no longer needed.

@@ -155,7 +155,9 @@ async fn feed(outbox: &Outbox, requests: mpsc::Sender<SendRequest>) {
             Next::Wait if changes.changed().await.is_ok() => continue,
             Next::Wait | Next::End => return,
         };
-        batch.starts.iter_mut().for_each(|start| start.is_resent = is_resent);
+        if let Some(start) = &mut batch.starts {
+            start.is_resent = is_resent;
+        }
         is_open = send(Content::Batch(batch)).await;
         number += 1;
     }

@@ -168,7 +168,9 @@ impl FileSource {
         shared: &mut Shared<'_>,
     ) {
         let overdue: Vec<_> = self.under_way.extract_if(|_, work| is_overdue(work)).collect();
-        overdue.iter().for_each(|(_, work)| self.end(work, None, None, now_ns, shared));
+        for (_, work) in &overdue {
+            self.end(work, None, None, now_ns, shared);
+        }
     }
 }
 

@@ -88,7 +88,9 @@ impl Names {
             FileOp::Rename | FileOp::Rmdir | FileOp::Mkdir | FileOp::Symlink | FileOp::Unlink
         );
         if changes_folders && event.error.is_none() {
-            paths.iter().for_each(|path| self.folders.forget_below(path));
+            for path in &paths {
+                self.folders.forget_below(path);
+            }
         }
         if event.file.is_some() {
             return Ok(Named { paths, device: None });

@@ -19,7 +19,7 @@ pub(super) struct Finished {
 
 #[derive(Debug)]
 #[expect(clippy::large_enum_variant, reason = "nearly every place comes to be taken")]
-enum Place {
+enum Reservation {
     Awaited,
     Vacant,
     Taken(Finished),
@@ -27,7 +27,7 @@ enum Place {
 
 #[derive(Debug, Default)]
 pub(super) struct Queue {
-    places: VecDeque<(u64, Place)>,
+    places: VecDeque<(u64, Reservation)>,
     first_ticket: u64,
     /// No event may be dated before this any more.
     floor_ns: u64,
@@ -38,7 +38,7 @@ impl Queue {
     /// Keeps a place for what begins now. Returns its ticket.
     pub(super) fn reserve(&mut self, time_ns: u64) -> u64 {
         self.floor_ns = self.floor_ns.max(time_ns);
-        self.places.push_back((self.floor_ns, Place::Awaited));
+        self.places.push_back((self.floor_ns, Reservation::Awaited));
         self.first_ticket + self.places.len() as u64 - 1
     }
 
@@ -49,15 +49,15 @@ impl Queue {
             place = Some(self.reserve(now_ns) - self.first_ticket);
         }
         if let Some((_, place)) = place.and_then(|place| self.places.get_mut(place as usize)) {
-            *place = finished.map_or(Place::Vacant, Place::Taken);
+            *place = finished.map_or(Reservation::Vacant, Reservation::Taken);
         }
     }
 
     /// The time up to which [`Self::release`] can go, given that all is known up to `now_ns`.
     pub(super) fn horizon(&self, now_ns: u64) -> u64 {
         let overdue = self.places.len().saturating_sub(MAX_HELD);
-        let holds_up = |(time_ns, place): &&(u64, Place)| {
-            matches!(place, Place::Awaited) && now_ns.saturating_sub(*time_ns) <= MAX_HOLD_NS
+        let holds_up = |(time_ns, place): &&(u64, Reservation)| {
+            matches!(place, Reservation::Awaited) && now_ns.saturating_sub(*time_ns) <= MAX_HOLD_NS
         };
         self.places.range(overdue..).find(holds_up).map_or(u64::MAX, |(time_ns, _)| *time_ns)
     }
@@ -70,7 +70,9 @@ impl Queue {
             self.places.pop_front_if(|(time_ns, _)| is_last || *time_ns < until_ns)
         {
             self.first_ticket += 1;
-            let Place::Taken(Finished { event, paths, hashes, partner }) = place else { continue };
+            let Reservation::Taken(Finished { event, paths, hashes, partner }) = place else {
+                continue;
+            };
             let [path, other_path] = paths.each_ref().map(|path| path.as_os_str().as_bytes());
             let details = FileDetails { path, other_path, hashes: &hashes };
             let partner = partner.map(|mut partner| {

@@ -31,9 +31,9 @@ pub(crate) fn plan<'a>(
         // These are elements of one array there, which a member's path cannot name.
         let FileLayout { argument_2, argument_3, argument_4, argument_5, argument_6, .. } =
             &mut layout;
-        (1..)
-            .zip([argument_2, argument_3, argument_4, argument_5, argument_6])
-            .for_each(|(index, at)| *at += 8 * index);
+        for (index, at) in (1..).zip([argument_2, argument_3, argument_4, argument_5, argument_6]) {
+            *at += 8 * index;
+        }
         plan.set("FILE_LAYOUT", &layout);
     }
     plan.add_hooks(HOOKS)?;

@@ -13,7 +13,7 @@ use crate::{
     Store, StoreError,
     metrics::StoreMetrics,
     segment::Segment,
-    store::{Folder, Kind, Name, Shelf, date_of},
+    store::{Collection, Folder, Name, ObjectKind, date_of},
     tables,
 };
 
@@ -38,26 +38,27 @@ pub(crate) struct Encoded {
 impl Encoded {
     pub(crate) fn new(segment: &Segment) -> Result<Self, StoreError> {
         let name = segment.name;
-        let folder = |shelf, name: &Name| Folder {
-            shelf,
+        let folder = |collection, name: &Name| Folder {
+            collection,
             host: segment.host.clone(),
             date: date_of(name.start_unix_ns),
         };
         let failure =
             |cause: String| StoreError::Failed { action: "encode", place: name.to_string(), cause };
         let tables = tables::encode(segment).map_err(|error| failure(error.to_string()))?;
-        let tables =
-            tables.into_iter().map(|(shelf, file)| (folder(shelf, &name).key(&name), file.into()));
+        let tables = tables
+            .into_iter()
+            .map(|(collection, file)| (folder(collection, &name).key(&name), file.into()));
         let traces = segment.excerpts.iter().map(|excerpt| {
             let name = Name {
                 start_unix_ns: excerpt.start_unix_ns,
                 duration_ns: excerpt.duration_ns,
                 ..name
             };
-            (folder(Shelf::Traces, &name).key(&name), excerpt.file.clone())
+            (folder(Collection::Traces, &name).key(&name), excerpt.file.clone())
         });
         Ok(Self {
-            folder: folder(Shelf::Models, &name),
+            folder: folder(Collection::Models, &name),
             name,
             model: segment.model.to_bytes().map_err(|error| failure(error.to_string()))?.into(),
             others: tables.chain(traces).collect(),
@@ -113,13 +114,15 @@ impl Archive {
 
     /// Deletes the objects of a host and date that others have made redundant.
     async fn tidy(&self, folder: &Folder) -> Result<(), StoreError> {
-        let (models, _) = Name::sift(self.store.names(&folder.on(Shelf::Models)).await?);
-        for shelf in [Shelf::Traces].into_iter().chain(Shelf::TABLES).chain([Shelf::Models]) {
-            let folder = folder.on(shelf);
+        let (models, _) = Name::sift(self.store.names(&folder.on(Collection::Models)).await?);
+        for collection in
+            [Collection::Traces].into_iter().chain(Collection::TABLES).chain([Collection::Models])
+        {
+            let folder = folder.on(collection);
             let is_redundant = |name: &&Name| {
-                let supersedes = |model: &Name| match shelf {
+                let supersedes = |model: &Name| match collection {
                     // Traces are not compacted, and are named by their own times.
-                    Shelf::Traces => name.kind == Kind::Part && !name.covers(model),
+                    Collection::Traces => name.kind == ObjectKind::Part && !name.covers(model),
                     _ => model != *name,
                 };
                 models.iter().any(|model| model.covers(name) && supersedes(model))

@@ -14,7 +14,7 @@ use crate::{
     StoreError,
     join::HostJoiner,
     pull::stretch_of,
-    store::{Folder, Kind, Name, Shelf, date_of},
+    store::{Collection, Folder, Name, ObjectKind, date_of},
     tables,
 };
 
@@ -71,25 +71,28 @@ impl Archive {
         let Upkeep { compact_after, retention, trace_retention } = self.upkeep;
         let mut hosts = BTreeSet::from_iter(host.cloned());
         if hosts.is_empty() {
-            hosts.extend(self.store.hosts(Shelf::Models).await?);
-            hosts.extend(self.store.hosts(Shelf::Traces).await?);
+            hosts.extend(self.store.hosts(Collection::Models).await?);
+            hosts.extend(self.store.hosts(Collection::Traces).await?);
         }
         // One bad object must not keep the others from their turn.
         let mut outcome = Ok(());
         for host in &hosts {
             // Models go last: an expired host is found by them.
-            let ages = [(Shelf::Traces, trace_retention)].into_iter();
-            for (shelf, age) in ages.chain(
-                Shelf::TABLES.into_iter().chain([Shelf::Models]).map(|shelf| (shelf, retention)),
+            let ages = [(Collection::Traces, trace_retention)].into_iter();
+            for (collection, age) in ages.chain(
+                Collection::TABLES
+                    .into_iter()
+                    .chain([Collection::Models])
+                    .map(|collection| (collection, retention)),
             ) {
                 if let Some(age) = age {
-                    outcome = outcome.and(self.expire(shelf, host, ago(age)).await);
+                    outcome = outcome.and(self.expire(collection, host, ago(age)).await);
                 }
             }
             if let Some(before_ns) = compact_after.map(ago) {
                 let last = date_of(before_ns);
                 let first = last.yesterday().ok().filter(|_| !is_full).unwrap_or(Date::MIN);
-                for folder in self.store.folders(Shelf::Models, host).await? {
+                for folder in self.store.folders(Collection::Models, host).await? {
                     if (first..=last).contains(&folder.date) {
                         outcome = outcome.and(self.compact(&folder, before_ns).await);
                     }
@@ -101,11 +104,11 @@ impl Archive {
 
     async fn expire(
         &self,
-        shelf: Shelf,
+        collection: Collection,
         host: &HostName,
         before_ns: i64,
     ) -> Result<(), StoreError> {
-        let folders = self.store.folders(shelf, host).await?;
+        let folders = self.store.folders(collection, host).await?;
         for folder in folders.iter().take_while(|folder| folder.date <= date_of(before_ns)) {
             for name in
                 self.store.names(folder).await?.iter().filter(|name| name.end_unix_ns() < before_ns)
@@ -124,7 +127,7 @@ impl Archive {
         for group in names.chunk_by(|a, b| (a.run, a.segment / GROUP) == (b.run, b.segment / GROUP))
         {
             let is_ripe =
-                |name: &Name| name.kind == Kind::Segment && name.end_unix_ns() < before_ns;
+                |name: &Name| name.kind == ObjectKind::Segment && name.end_unix_ns() < before_ns;
             // Segments on either side of a step of the clock stay apart.
             let adjoins = |pair: &[Name]| pair[0].end_unix_ns() == pair[1].start_unix_ns;
             if group.len() as u64 == GROUP
@@ -141,8 +144,10 @@ impl Archive {
         }
         if is_untidy {
             self.tidy(folder).await?;
-            for shelf in Shelf::TABLES.into_iter().chain([Shelf::Models, Shelf::Traces]) {
-                self.store.sweep(&folder.on(shelf)).await;
+            for collection in
+                Collection::TABLES.into_iter().chain([Collection::Models, Collection::Traces])
+            {
+                self.store.sweep(&folder.on(collection)).await;
             }
         }
         outcome
@@ -151,7 +156,8 @@ impl Archive {
     async fn join(&self, folder: &Folder, group: &[Name]) -> Result<(), StoreError> {
         let [first, .., last] = group else { return Ok(()) };
         let duration_ns = last.end_unix_ns().abs_diff(first.start_unix_ns);
-        let name = Name { kind: Kind::Group, duration_ns, last_batch: last.last_batch, ..*first };
+        let name =
+            Name { kind: ObjectKind::Group, duration_ns, last_batch: last.last_batch, ..*first };
         let (key, mut models, mut notes) = (folder.key(&name), Vec::<Model>::new(), Vec::new());
         for part in group {
             match self.store.model(folder, part).await {
@@ -180,8 +186,8 @@ impl Archive {
         let joined = joined.map_err(|error: Box<dyn std::error::Error + Send + Sync>| {
             self.store.failed("make", &key, &*error)
         })?;
-        for shelf in Shelf::TABLES {
-            self.join_tables(&folder.on(shelf), group, name).await?;
+        for collection in Collection::TABLES {
+            self.join_tables(&folder.on(collection), group, name).await?;
         }
         self.store.create(&key, joined.into()).await?;
         self.metrics.compacted.inc_by(GROUP);
@@ -197,7 +203,7 @@ impl Archive {
         name: Name,
     ) -> Result<(), StoreError> {
         let (staged, present) =
-            (Name { kind: Kind::Staged, ..name }, self.store.names(folder).await?);
+            (Name { kind: ObjectKind::Staged, ..name }, self.store.names(folder).await?);
         if present.contains(&name) {
             return self.store.delete(&folder.key(&staged)).await;
         }

@@ -89,7 +89,9 @@ impl Excerpts {
         self.until_ns = batch.until_ns;
         let mut packets = Vec::new();
         let mut packed = self.packer.push(batch, |packet| packets.push(packet));
-        packets.into_iter().for_each(|packet| self.add(packet));
+        for packet in packets {
+            self.add(packet);
+        }
         if self.until_ns >= self.packed_ns + PACKET_NS {
             packed = packed.and(self.packer.flush()).map(|packet| self.add(packet));
         }
@@ -153,7 +155,7 @@ impl Excerpts {
         self.kept_bytes += weight(&packet);
         match self.kept.last_mut() {
             Some((_, run)) if run.last().is_some_and(|last| last.until_ns == start_ns) => {
-                run.push(packet)
+                run.push(packet);
             }
             _ => self.kept.push((start_ns, vec![packet])),
         }

@@ -15,7 +15,7 @@ use iomold_rpc::{
 
 pub(crate) use self::excerpts::Excerpt;
 use self::{excerpts::Excerpts, windows::Windows};
-use crate::store::{Kind, Name};
+use crate::store::{Name, ObjectKind};
 
 /// What is made of the events.
 #[derive(Clone, Debug)]
@@ -126,7 +126,12 @@ impl Modeller {
         self.windows.close(self.until_ns)
     }
 
-    pub(crate) fn seal(&mut self, run: u64, kind: Kind, batches: RangeInclusive<u64>) -> Segment {
+    pub(crate) fn seal(
+        &mut self,
+        run: u64,
+        kind: ObjectKind,
+        batches: RangeInclusive<u64>,
+    ) -> Segment {
         self.close_window();
         let mut model = self.builder.seal(self.until_ns);
         model.start_unix_ns = Some(self.start.start_unix_ns);

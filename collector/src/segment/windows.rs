@@ -72,9 +72,9 @@ impl Windows {
         for late in &batch.late_completions {
             let open = self.open(late.stream);
             open.counts.errors += u64::from(late.error.is_some());
-            open.direction(late.op)
-                .into_iter()
-                .for_each(|direction| direction.time(late.latency_ns));
+            if let Some(direction) = open.direction(late.op) {
+                direction.time(late.latency_ns);
+            }
         }
         let last_ns = batch.until_ns.saturating_sub(1);
         let losses = batch.losses.iter().filter(|loss| loss.requests > 0);
@@ -178,7 +178,9 @@ impl Open {
         self.counts.requests += requests;
         self.counts.flushes += requests * u64::from(op == BlockOp::Flush);
         self.counts.sync_writes += requests * u64::from(op == BlockOp::Write && is_sync);
-        self.direction(op).into_iter().for_each(|direction| direction.count(requests, bytes));
+        if let Some(direction) = self.direction(op) {
+            direction.count(requests, bytes);
+        }
     }
 
     #[inline]
@@ -199,7 +201,9 @@ impl Open {
         if event.op.moves_data() {
             let direction = if event.op.is_read() { &mut self.reads } else { &mut self.writes };
             direction.count(1, event.transferred.unwrap_or(0));
-            event.latency_ns.into_iter().for_each(|latency_ns| direction.time(latency_ns));
+            if let Some(latency_ns) = event.latency_ns {
+                direction.time(latency_ns);
+            }
         }
     }
 }

@@ -109,11 +109,9 @@ impl Rights {
         let leaf = leaf.and_then(|leaf| webpki::EndEntityCert::try_from(leaf).ok());
         for name in leaf.iter().flat_map(|leaf| leaf.valid_dns_names()) {
             rights.writes.extend(name.parse::<HostName>());
-            access
-                .certificates
-                .get(&name.to_ascii_lowercase())
-                .into_iter()
-                .for_each(|more| rights.add(more));
+            if let Some(more) = access.certificates.get(&name.to_ascii_lowercase()) {
+                rights.add(more);
+            }
         }
         Ok(rights)
     }

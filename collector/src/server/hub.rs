@@ -82,7 +82,9 @@ impl Presence {
     pub(super) fn publish(&self, windows: &[Window]) {
         if self.windows.receiver_count() > 0 {
             // It fails only if the last subscriber has just left.
-            windows.iter().for_each(|window| _ = self.windows.send(Arc::new(window.clone())));
+            for window in windows {
+                let _ = self.windows.send(Arc::new(window.clone()));
+            }
         }
     }
 }

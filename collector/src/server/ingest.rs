@@ -18,7 +18,7 @@ use super::{
     access::Rights,
     session::{Sealed, Session},
 };
-use crate::store::Kind;
+use crate::store::ObjectKind;
 
 const HELLO_TIMEOUT: Duration = Duration::from_secs(10);
 /// After this long the agent is sent away, so that it can try a collector whose store works.
@@ -89,7 +89,7 @@ impl Link {
             self.session.as_ref().map(|session| session.host.to_string()).unwrap_or_default();
         let received = self.receive(requests).await;
         // The agent may be dead. If it is not, the whole segment will take this part's place.
-        let kept = self.work(|session| session.seal(Kind::Part)).await;
+        let kept = self.work(|session| session.seal(ObjectKind::Part)).await;
         if let Err(status) = received.and(kept) {
             if !self.shared.is_stopping.is_cancelled() {
                 tracing::warn!("{host} is cut off: {}", explain(&status).escape_debug());
@@ -112,7 +112,7 @@ impl Link {
             };
             // A spool may hold only the start of a segment.
             if batch.starts.is_some() && self.session.as_ref().is_some_and(Session::is_open) {
-                self.work(|session| session.seal(Kind::Part)).await?;
+                self.work(|session| session.seal(ObjectKind::Part)).await?;
             }
             self.work(move |session| session.apply(&batch)).await?;
         }

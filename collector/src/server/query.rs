@@ -18,7 +18,7 @@ use tonic::{Request, Response, codegen::BoxStream};
 use super::{Shared, access::Rights};
 use crate::{
     PullError, Pulled, Selection, StoreError,
-    store::{Name, Shelf},
+    store::{Collection, Name},
 };
 
 /// Well below the 4 MiB that clients take by default.
@@ -37,7 +37,7 @@ impl QueryService {
 
     async fn stored_streams(&self, host: &HostName) -> Result<Vec<Stream>, StoreError> {
         let (store, mut streams, mut wanted) = (&self.0.archive.store, Vec::new(), RECENT_MODELS);
-        for folder in store.folders(Shelf::Models, host).await?.iter().rev() {
+        for folder in store.folders(Collection::Models, host).await?.iter().rev() {
             let names: Vec<Name> =
                 store.names(folder).await?.into_iter().rev().take(wanted).collect();
             wanted -= names.len();
@@ -70,8 +70,13 @@ impl Query for QueryService {
     ) -> Result<Response<ListHostsResponse>, Status> {
         self.admit(request)?;
         let _turn = self.0.readers.acquire().await;
-        let stored =
-            self.0.archive.store.hosts(Shelf::Models).await.map_err(|error| unavailable(&error))?;
+        let stored = self
+            .0
+            .archive
+            .store
+            .hosts(Collection::Models)
+            .await
+            .map_err(|error| unavailable(&error))?;
         let connected = self.0.hub.hosts().into_iter().map(|host| (host, true));
         let hosts: BTreeMap<_, _> =
             stored.into_iter().map(|host| (host, false)).chain(connected).collect();

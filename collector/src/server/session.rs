@@ -13,7 +13,7 @@ use super::{Shared, hub::Presence};
 use crate::{
     archive::{Encoded, unix_now_ns},
     segment::Modeller,
-    store::Kind,
+    store::ObjectKind,
 };
 
 /// With any time on a run's clock added, a date still fits its type.
@@ -58,7 +58,7 @@ impl Session {
         };
         match numbered.starts {
             Some(start) if number > self.last_batch => {
-                self.begin(start).map_err(|problem| refuse(&problem))?
+                self.begin(start).map_err(|problem| refuse(&problem))?;
             }
             None if self.is_open() && number.checked_sub(1) == Some(self.last_batch) => {}
             _ => return Err(refuse("it is out of turn")),
@@ -69,7 +69,9 @@ impl Session {
         let mut batch = unpacker.unpack(&numbered.packet).map_err(|problem| refuse(&problem))?;
         claim(&mut batch, &self.host).map_err(|problem| refuse(&problem))?;
 
-        batch.streams.iter().for_each(|stream| self.presence.declare(stream));
+        for stream in &batch.streams {
+            self.presence.declare(stream);
+        }
         self.presence.publish(modeller.push(&batch));
         self.last_batch = number;
         let is_resent = numbered.starts.is_some_and(|start| start.is_resent);
@@ -79,27 +81,29 @@ impl Session {
         metrics.unacknowledged_bytes.inc_by(bytes.cast_signed());
         metrics.bytes.inc_by(bytes);
         metrics.events.inc_by(batch.events() as u64);
-        batch.losses.iter().for_each(|loss| _ = metrics.lost.inc_by(loss.requests));
+        for loss in &batch.losses {
+            let _ = metrics.lost.inc_by(loss.requests);
+        }
         metrics
             .lag
             .observe(unix_now_ns().saturating_sub(modeller.until_unix_ns()).max(0) as f64 / 1e9);
-        if numbered.ends_segment { self.seal(Kind::Segment) } else { Ok(None) }
+        if numbered.ends_segment { self.seal(ObjectKind::Segment) } else { Ok(None) }
     }
 
     /// Ends the open segment, if there is one.
-    pub(super) fn seal(&mut self, kind: Kind) -> Result<Option<Sealed>, Status> {
+    pub(super) fn seal(&mut self, kind: ObjectKind) -> Result<Option<Sealed>, Status> {
         let (Some(open), Some((_, modeller))) = (self.open.take(), &mut self.source) else {
             return Ok(None);
         };
         self.shared.metrics.unacknowledged_bytes.dec_by(open.bytes);
         // Whoever gets the rest of a part has the true figures of its last window.
-        if kind == Kind::Segment {
+        if kind == ObjectKind::Segment {
             self.presence.publish(modeller.close_window());
         }
         let segment = modeller.seal(self.run, kind, open.first_batch..=self.last_batch);
         let encoded =
             Encoded::new(&segment).map_err(|error| Status::internal(error.to_string()))?;
-        Ok(Some((encoded, open.is_resent || kind == Kind::Part)))
+        Ok(Some((encoded, open.is_resent || kind == ObjectKind::Part)))
     }
 
     fn begin(&mut self, start: SegmentStart) -> Result<(), String> {
@@ -136,7 +140,9 @@ fn claim(batch: &mut Batch, host: &HostName) -> Result<(), String> {
         if !stream.name.strip_prefix(host.as_str()).is_some_and(|rest| rest.starts_with('/')) {
             return Err(format!("the stream {:?} is not one of {host}", stream.name));
         }
-        stream.setting.host.iter_mut().for_each(|described| described.name = host.to_string());
+        if let Some(described) = &mut stream.setting.host {
+            described.name = host.to_string();
+        }
     }
     Ok(())
 }

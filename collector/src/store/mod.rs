@@ -12,7 +12,7 @@ use iomold_rpc::{HostName, explain};
 use jiff::civil::Date;
 use object_store::{ObjectStore, ObjectStoreExt, PutMode, path::Path};
 
-pub(crate) use self::name::{Kind, Name, Shelf, date_of};
+pub(crate) use self::name::{Collection, Name, ObjectKind, date_of};
 
 /// Why a store cannot be used.
 #[derive(Debug, thiserror::Error)]
@@ -64,26 +64,27 @@ pub struct Store {
 /// One host's objects of one kind and date.
 #[derive(Clone, Debug, PartialEq, Eq)]
 pub(crate) struct Folder {
-    pub(crate) shelf: Shelf,
+    pub(crate) collection: Collection,
     pub(crate) host: HostName,
     pub(crate) date: Date,
 }
 
 impl Folder {
-    pub(crate) fn on(&self, shelf: Shelf) -> Self {
-        Self { shelf, ..self.clone() }
+    pub(crate) fn on(&self, collection: Collection) -> Self {
+        Self { collection, ..self.clone() }
     }
 
     pub(crate) fn key(&self, name: &Name) -> Path {
         // Query engines must not see a staged table.
-        let extension = if name.kind == Kind::Staged { "tmp" } else { self.shelf.extension() };
+        let extension =
+            if name.kind == ObjectKind::Staged { "tmp" } else { self.collection.extension() };
         format!("{self}/{name}.{extension}").into()
     }
 }
 
 impl fmt::Display for Folder {
     fn fmt(&self, out: &mut fmt::Formatter<'_>) -> fmt::Result {
-        write!(out, "{}/host={}/date={}", self.shelf.path(), self.host, self.date)
+        write!(out, "{}/host={}/date={}", self.collection.path(), self.host, self.date)
     }
 }
 
@@ -175,18 +176,18 @@ impl Store {
     }
 
     /// In order.
-    pub(crate) async fn hosts(&self, shelf: Shelf) -> Result<Vec<HostName>, StoreError> {
-        self.partitions(shelf.path(), "host=").await
+    pub(crate) async fn hosts(&self, collection: Collection) -> Result<Vec<HostName>, StoreError> {
+        self.partitions(collection.path(), "host=").await
     }
 
     /// In order of date.
     pub(crate) async fn folders(
         &self,
-        shelf: Shelf,
+        collection: Collection,
         host: &HostName,
     ) -> Result<Vec<Folder>, StoreError> {
-        let dates = self.partitions(&format!("{}/host={host}", shelf.path()), "date=").await?;
-        Ok(dates.into_iter().map(|date| Folder { shelf, host: host.clone(), date }).collect())
+        let dates = self.partitions(&format!("{}/host={host}", collection.path()), "date=").await?;
+        Ok(dates.into_iter().map(|date| Folder { collection, host: host.clone(), date }).collect())
     }
 
     /// The objects that a collector has made, in order of time.

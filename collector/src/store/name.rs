@@ -13,7 +13,7 @@ const TIME_FORMAT: &str = "%Y%m%dT%H%M%S%.9fZ";
 
 /// A top-level folder of the store.
 #[derive(Clone, Copy, Debug, PartialEq, Eq)]
-pub(crate) enum Shelf {
+pub(crate) enum Collection {
     Models,
     Windows,
     Streams,
@@ -21,7 +21,7 @@ pub(crate) enum Shelf {
     Traces,
 }
 
-impl Shelf {
+impl Collection {
     pub(crate) const TABLES: [Self; 3] = [Self::Windows, Self::Streams, Self::Cells];
 
     pub(crate) const fn path(self) -> &'static str {
@@ -44,7 +44,7 @@ impl Shelf {
 }
 
 #[derive(Clone, Copy, Debug, PartialEq, Eq, PartialOrd, Ord)]
-pub(crate) enum Kind {
+pub(crate) enum ObjectKind {
     /// The start of a segment, or an excerpt of its trace.
     Part,
     Segment,
@@ -54,7 +54,7 @@ pub(crate) enum Kind {
     Staged,
 }
 
-impl Kind {
+impl ObjectKind {
     const ALL: [Self; 4] = [Self::Part, Self::Segment, Self::Group, Self::Staged];
 
     const fn word(self) -> &'static str {
@@ -67,7 +67,7 @@ pub(crate) struct Name {
     pub(crate) start_unix_ns: i64,
     pub(crate) duration_ns: u64,
     pub(crate) run: u64,
-    pub(crate) kind: Kind,
+    pub(crate) kind: ObjectKind,
     /// For a group, its first.
     pub(crate) segment: u64,
     pub(crate) first_batch: u64,
@@ -90,7 +90,7 @@ impl Name {
             return None;
         };
         let start = Offset::UTC.to_timestamp(DateTime::strptime(TIME_FORMAT, start).ok()?).ok()?;
-        let (kind, segment) = Kind::ALL
+        let (kind, segment) = ObjectKind::ALL
             .into_iter()
             .find_map(|kind| Some((kind, segment.strip_prefix(kind.word())?)))?;
         let (first_batch, last_batch) = batches.split_once('-')?;
@@ -117,7 +117,7 @@ impl Name {
 
     /// Those that count, in order of run and batch, and those that one of the first covers.
     pub(crate) fn sift(mut names: Vec<Self>) -> (Vec<Self>, Vec<Self>) {
-        names.retain(|name| name.kind != Kind::Staged);
+        names.retain(|name| name.kind != ObjectKind::Staged);
         names.sort_by_key(|name| {
             (name.run, name.first_batch, Reverse((name.last_batch, name.kind)))
         });
@@ -142,7 +142,7 @@ impl fmt::Display for Name {
 mod tests {
     use super::*;
 
-    fn name(run: u64, kind: Kind, first_batch: u64, last_batch: u64) -> Name {
+    fn name(run: u64, kind: ObjectKind, first_batch: u64, last_batch: u64) -> Name {
         Name {
             start_unix_ns: 86_400_000_000_123,
             duration_ns: 5,
@@ -157,20 +157,23 @@ mod tests {
     #[test]
     fn a_name_reads_back() {
         let text = "19700102T000000.000000123Z_5ns_00000000000000ab_segment2_7-9";
-        assert_eq!(name(0xab, Kind::Segment, 7, 9).to_string(), text);
-        assert_eq!(Name::parse(text), Some(name(0xab, Kind::Segment, 7, 9)));
+        assert_eq!(name(0xab, ObjectKind::Segment, 7, 9).to_string(), text);
+        assert_eq!(Name::parse(text), Some(name(0xab, ObjectKind::Segment, 7, 9)));
         assert_eq!(Name::parse("notes"), None);
     }
 
     #[test]
     fn the_longest_of_a_run_counts() {
         let needed = [
-            name(1, Kind::Group, 1, 20),
-            name(1, Kind::Segment, 21, 25),
-            name(2, Kind::Part, 1, 4),
+            name(1, ObjectKind::Group, 1, 20),
+            name(1, ObjectKind::Segment, 21, 25),
+            name(2, ObjectKind::Part, 1, 4),
         ];
-        let redundant =
-            [name(1, Kind::Segment, 5, 9), name(1, Kind::Part, 21, 22), name(2, Kind::Part, 1, 3)];
+        let redundant = [
+            name(1, ObjectKind::Segment, 5, 9),
+            name(1, ObjectKind::Part, 21, 22),
+            name(2, ObjectKind::Part, 1, 3),
+        ];
         assert_eq!(Name::sift([redundant, needed].concat()), (needed.to_vec(), redundant.to_vec()));
     }
 }

@@ -11,13 +11,13 @@ use parquet::errors::Result;
 
 use self::table::Table;
 pub(crate) use self::table::{concatenate, is_whole};
-use crate::{segment::Segment, store::Shelf};
+use crate::{segment::Segment, store::Collection};
 
-pub(crate) fn encode(segment: &Segment) -> Result<[(Shelf, Vec<u8>); 3]> {
+pub(crate) fn encode(segment: &Segment) -> Result<[(Collection, Vec<u8>); 3]> {
     Ok([
-        (Shelf::Windows, windows(&segment.windows)?),
-        (Shelf::Streams, streams(segment)?),
-        (Shelf::Cells, cells::encode(&segment.model)?),
+        (Collection::Windows, windows(&segment.windows)?),
+        (Collection::Streams, streams(segment)?),
+        (Collection::Cells, cells::encode(&segment.model)?),
     ])
 }
 

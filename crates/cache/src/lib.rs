@@ -130,8 +130,12 @@ impl CacheStudy {
     fn take_all(&mut self, touches: &mut Vec<Touch<'_>>, batch: &Batch) -> Result<(), CacheError> {
         for touch in &mut *touches {
             self.pages.number(touch);
-            self.curve.iter().for_each(|curve| curve.prefetch(touch.page));
-            self.simulations.iter().for_each(|simulation| simulation.prefetch(touch.page));
+            if let Some(curve) = &self.curve {
+                curve.prefetch(touch.page);
+            }
+            for simulation in &self.simulations {
+                simulation.prefetch(touch.page);
+            }
         }
         for touch in touches.drain(..) {
             let access = self.pages.access(&touch, batch);
@@ -145,7 +149,9 @@ impl CacheStudy {
         if access.is_new_to_anything {
             self.make_room()?;
         }
-        self.curve.iter_mut().for_each(|curve| curve.take(access));
+        if let Some(curve) = &mut self.curve {
+            curve.take(access);
+        }
         let unbounded = self.unbounded.iter_mut().map(|(simulation, _)| simulation);
         for simulation in self.simulations.iter_mut().chain(unbounded) {
             simulation.take(access, self.pages.contents());

@@ -52,7 +52,7 @@ impl Cache {
             (CachePolicy::Fifo, true) => {}
             (CachePolicy::Arc, true) => self.lists.push(FREQUENT, item),
             (CachePolicy::S3Fifo, true) => {
-                *self.lists.mark(item) = (*self.lists.mark(item) + 1).min(3)
+                *self.lists.mark(item) = (*self.lists.mark(item) + 1).min(3);
             }
             (_, true) => self.lists.push(RECENT, item),
             (CachePolicy::Arc, false) => return Lookup::Miss(self.admit_to_arc(item, is_full)),
@@ -77,7 +77,7 @@ impl Cache {
         let step = |theirs: u64, ours: u64| (theirs as f64 / ours as f64).max(1.0);
         match ghost_of {
             Some(RECENT_GHOSTS) => {
-                self.goal = (self.goal + step(frequent_ghosts, recent_ghosts)).min(capacity as f64)
+                self.goal = (self.goal + step(frequent_ghosts, recent_ghosts)).min(capacity as f64);
             }
             Some(_) => self.goal = (self.goal - step(recent_ghosts, frequent_ghosts)).max(0.0),
             None if recent == capacity => {
@@ -87,7 +87,7 @@ impl Cache {
             }
             None if recent + recent_ghosts == capacity => _ = lists.pop(RECENT_GHOSTS),
             None if (recent + frequent + recent_ghosts + frequent_ghosts) / 2 == capacity => {
-                _ = lists.pop(FREQUENT_GHOSTS)
+                _ = lists.pop(FREQUENT_GHOSTS);
             }
             None => {}
         }
@@ -99,7 +99,9 @@ impl Cache {
             (FREQUENT, FREQUENT_GHOSTS)
         };
         let evicted = if is_full { lists.pop(from) } else { None };
-        evicted.into_iter().for_each(|evicted| lists.push(to, evicted));
+        if let Some(evicted) = evicted {
+            lists.push(to, evicted);
+        }
         lists.push(if ghost_of.is_some() { FREQUENT } else { RECENT }, item);
         evicted
     }

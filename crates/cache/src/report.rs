@@ -297,7 +297,9 @@ impl Display for CacheReport {
                 format!("read latency is for {cache} from the cache, and {disk} more from the disk")
             }),
         ];
-        notes.iter().flatten().try_for_each(|note| writeln!(out, "  {note}"))?;
+        for note in notes.iter().flatten() {
+            writeln!(out, "  {note}")?;
+        }
         self.write_results(out)?;
         self.write_streams(out)?;
         for Needed { policy, target_hit_ratio, size_bytes, hit_ratio } in &self.needed {

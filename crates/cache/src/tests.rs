@@ -67,7 +67,7 @@ fn every_access_is_accounted_for() {
         let reads =
             batch.requests.iter().filter(|request| request.op == BlockOp::Read).count() as u64;
         let report = study(&batch, CachePolicy::ALL, &[0, 1, 2, 17, 300, 5000], |all| {
-            all.writes_back = writes_back
+            all.writes_back = writes_back;
         });
         assert!(report["inconsistent_reads"].as_u64() > Some(0));
         for result in report["results"].as_array().unwrap() {
@@ -157,7 +157,9 @@ fn a_scan_flushes_lru_but_not_arc_or_s3_fifo() {
     let mut batch = Batch::default();
     for round in 1..=10 {
         let (hot, scan) = ((0..50).chain(0..50), round * 1000..round * 1000 + 200);
-        hot.chain(scan).for_each(|page| push(&mut batch, BlockOp::Read, page, 0));
+        for page in hot.chain(scan) {
+            push(&mut batch, BlockOp::Read, page, 0);
+        }
     }
     assert_eq!(
         column(&study(&batch, &[Lru, Fifo, Arc, S3Fifo], &[100], |_| {}), "capacity_misses"),
@@ -169,9 +171,9 @@ fn a_scan_flushes_lru_but_not_arc_or_s3_fifo() {
 fn copies_share_a_cache_only_where_it_knows_content() {
     // Four copies of 40 blocks, read five times over.
     let mut batch = Batch::default();
-    (0..5)
-        .flat_map(|_| 0..160)
-        .for_each(|page| push(&mut batch, BlockOp::Read, page, 1 + page % 40));
+    for page in (0..5).flat_map(|_| 0..160) {
+        push(&mut batch, BlockOp::Read, page, 1 + page % 40);
+    }
     let report = study(&batch, &[Vanilla, IoDedup, Drive], &[100], |all| all.content_share = 0.5);
     assert_eq!(column(&report, "disk_reads"), [800, 160, 160]);
     assert_eq!(column(&report, "read_latency_ns"), [1_010_000, 210_000, 210_000]);

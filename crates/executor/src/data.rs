@@ -88,7 +88,9 @@ impl Data {
     fn fill(&self, block: &mut [u8], content: u64) {
         let start = (content.wrapping_mul(0x9e37_79b9_7f4a_7c15) >> 32) as usize % NOISE_BYTES;
         block.copy_from_slice(&self.noise[start..start + block.len()]);
-        block.iter_mut().zip(content.to_le_bytes()).for_each(|(byte, stamp)| *byte = stamp);
+        for (byte, stamp) in block.iter_mut().zip(content.to_le_bytes()) {
+            *byte = stamp;
+        }
     }
 
     /// Keeps a buffer for the next request.

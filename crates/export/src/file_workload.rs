@@ -67,9 +67,9 @@ pub(crate) fn write(
     for (number, intervals) in (1..).zip(workload.intervals.chunks(per_step)) {
         let mut counts = BTreeMap::<Flowop, u64>::new();
         for (step, count) in intervals.iter().flat_map(|interval| &interval.steps) {
-            flowop(*step)
-                .into_iter()
-                .for_each(|flowop| *counts.entry(flowop).or_default() += count);
+            if let Some(flowop) = flowop(*step) {
+                *counts.entry(flowop).or_default() += count;
+            }
         }
         if workload.layer == Layer::Syscall {
             count_listings(&mut counts);
@@ -84,7 +84,9 @@ pub(crate) fn write(
         let seconds = (busy_ns as f64 / 1e9).round().max(1.0);
         let idle = start_ns.saturating_sub(now_ns) / 1_000_000_000;
         now_ns = start_ns.saturating_add((seconds * 1e9) as u64);
-        script.extend((idle > 0).then(|| format!("sleep {idle}")));
+        if idle > 0 {
+            script.push(format!("sleep {idle}"));
+        }
         let name = format!("{stem}-{number:02}.f");
         script.push(filebench::command(&name));
         let rate = (counts.values().sum::<u64>() as f64 / seconds).round().max(1.0);

@@ -5,7 +5,7 @@ use iomold_units as units;
 use crate::{
     Export,
     plan::{Plan, Step},
-    profile::Kind,
+    profile::RequestKind,
     whole_parts,
 };
 
@@ -33,12 +33,17 @@ pub(crate) fn write(plan: &Plan<'_>, stem: &str, title: &str, export: &mut Expor
             continue;
         }
         let idle = step.time_ns.start - std::mem::replace(&mut now_ns, step.time_ns.end);
-        script.extend((idle >= 1_000_000_000).then(|| format!("sleep {}", idle / 1_000_000_000)));
+        if idle >= 1_000_000_000 {
+            script.push(format!("sleep {}", idle / 1_000_000_000));
+        }
         let name = format!("{stem}-{number:02}.f");
         script.push(command(&name));
 
-        let rate =
-            step.profile.requests(&[Kind::Read, Kind::Write, Kind::DurableWrite]) / step.seconds();
+        let rate = step.profile.requests(&[
+            RequestKind::Read,
+            RequestKind::Write,
+            RequestKind::DurableWrite,
+        ]) / step.seconds();
         if rate < 10.0 {
             export.omit("low rates and short steps exactly: both are whole numbers of at least 1");
         }
@@ -78,7 +83,9 @@ pub(crate) fn command(name: &str) -> String {
 /// Each kind has its own descriptors, since flags and the position belong to a descriptor.
 fn flowops(plan: &Plan<'_>, step: &Step) -> Vec<String> {
     let mut groups = Vec::new();
-    for (&kind, traffic) in step.profile.kinds.iter().filter(|(kind, _)| **kind != Kind::Discard) {
+    for (&kind, traffic) in
+        step.profile.kinds.iter().filter(|(kind, _)| **kind != RequestKind::Discard)
+    {
         let sequential = traffic.sequential / traffic.requests;
         for (is_random, share) in [(false, sequential), (true, 1.0 - sequential)] {
             groups
@@ -95,7 +102,7 @@ fn flowops(plan: &Plan<'_>, step: &Step) -> Vec<String> {
     let writes: u64 = groups
         .iter()
         .zip(&repeats)
-        .filter(|(group, _)| group.0 != Kind::Read)
+        .filter(|(group, _)| group.0 != RequestKind::Read)
         .map(|(_, repeats)| repeats)
         .sum();
 
@@ -103,8 +110,8 @@ fn flowops(plan: &Plan<'_>, step: &Step) -> Vec<String> {
     for (number, group) in (0..).zip(interleaved(&repeats)) {
         let (kind, is_random, size, _) = groups[group];
         let fd = kind as u8 + 1;
-        let verb = if kind == Kind::Read { "read" } else { "write" };
-        let durable = if kind == Kind::DurableWrite { ",dsync" } else { "" };
+        let verb = if kind == RequestKind::Read { "read" } else { "write" };
+        let durable = if kind == RequestKind::DurableWrite { ",dsync" } else { "" };
         let random =
             if is_random { format!(",random,workingset={working_set}") } else { String::new() };
         if number % PACED_TOGETHER == 0 {
@@ -113,7 +120,7 @@ fn flowops(plan: &Plan<'_>, step: &Step) -> Vec<String> {
         flowops.push(format!(
             "{verb} name=io{number},filename=data,fd={fd},iosize={size},directio{durable}{random}"
         ));
-        if kind == Kind::Read {
+        if kind == RequestKind::Read {
             continue;
         }
         written += 1;

@@ -9,7 +9,7 @@ use iomold_units as units;
 use crate::{
     Export,
     plan::{Plan, Step},
-    profile::{Kind, Profile, Traffic},
+    profile::{Profile, RequestKind, Traffic},
     whole_parts,
     zones::Zones,
 };
@@ -25,7 +25,8 @@ pub(crate) fn write(plan: &Plan<'_>, stem: &str, title: &str, export: &mut Expor
     if size < plan.target_bytes {
         export.omit("a small working set spread over a wide range, unless the model has regions");
     }
-    let discards = plan.steps.iter().any(|step| step.profile.kinds.contains_key(&Kind::Discard));
+    let discards =
+        plan.steps.iter().any(|step| step.profile.kinds.contains_key(&RequestKind::Discard));
     let target = if discards { "a device that can discard," } else { "a file or device" };
     let mut lines = vec![
         format!("# {title}"),
@@ -41,10 +42,14 @@ pub(crate) fn write(plan: &Plan<'_>, stem: &str, title: &str, export: &mut Expor
     for (number, step) in (1..).zip(&plan.steps) {
         for (index, (name, job)) in jobs(plan, step).into_iter().enumerate() {
             lines.extend([String::new(), format!("[step-{number}-{name}]")]);
-            lines.extend((index == 0).then(|| "new_group".to_owned()));
+            if index == 0 {
+                lines.push("new_group".to_owned());
+            }
             lines.extend(job.options());
         }
-        if step.profile.flushes > 1.05 * step.profile.requests(&[Kind::Write, Kind::DurableWrite]) {
+        if step.profile.flushes
+            > 1.05 * step.profile.requests(&[RequestKind::Write, RequestKind::DurableWrite])
+        {
             export.omit("flushes beyond one for each write");
         }
         if step.profile.inexpressible > 0.0 {
@@ -85,12 +90,13 @@ fn jobs<'a>(plan: &'a Plan<'a>, step: &'a Step) -> Vec<(String, Job<'a>)> {
 
 /// Shares of the requests, each with how many of them lie between two flushes. That must be a whole
 /// number, so a ratio such as 1.5 takes two jobs.
-fn flushing(profile: &Profile, kind: Kind) -> Vec<(f64, Option<u64>)> {
-    if !matches!(kind, Kind::Write | Kind::DurableWrite) || profile.flushes < 1.0 {
+fn flushing(profile: &Profile, kind: RequestKind) -> Vec<(f64, Option<u64>)> {
+    if !matches!(kind, RequestKind::Write | RequestKind::DurableWrite) || profile.flushes < 1.0 {
         return vec![(1.0, None)];
     }
-    let exact =
-        (profile.requests(&[Kind::Write, Kind::DurableWrite]) / profile.flushes).clamp(1.0, 1e9);
+    let exact = (profile.requests(&[RequestKind::Write, RequestKind::DurableWrite])
+        / profile.flushes)
+        .clamp(1.0, 1e9);
     if (exact.round() / exact - 1.0).abs() <= 0.02 {
         return vec![(1.0, Some(exact.round() as u64))];
     }
@@ -139,7 +145,7 @@ fn misdescribed(sizes: &Sizes) -> f64 {
 struct Job<'a> {
     plan: &'a Plan<'a>,
     step: &'a Step,
-    kind: Kind,
+    kind: RequestKind,
     traffic: &'a Traffic,
     sizes: Sizes,
     /// It flushes after so many writes.
@@ -149,10 +155,10 @@ struct Job<'a> {
 impl Job<'_> {
     fn name(&self) -> &'static str {
         match self.kind {
-            Kind::Read => "read",
-            Kind::Write => "write",
-            Kind::DurableWrite => "fua",
-            Kind::Discard => "trim",
+            RequestKind::Read => "read",
+            RequestKind::Write => "write",
+            RequestKind::DurableWrite => "fua",
+            RequestKind::Discard => "trim",
         }
     }
 
@@ -163,7 +169,7 @@ impl Job<'_> {
         let split: Vec<(u64, u64)> = split.filter(|(_, percent)| *percent > 0).collect();
         let requests: f64 = sizes.iter().map(|(_, requests)| requests).sum();
         let all: f64 = profile.kinds.values().map(|traffic| traffic.requests).sum();
-        let direction = if *kind == Kind::DurableWrite { "write" } else { self.name() };
+        let direction = if *kind == RequestKind::DurableWrite { "write" } else { self.name() };
         let random = (100.0 * (1.0 - traffic.sequential / traffic.requests)).round();
         let Zones { bytes, shares } = Zones::new(plan, traffic);
         let alignment = traffic.alignment().min(bytes / 200).clamp(plan.sector_bytes, 1 << 20);
@@ -210,7 +216,7 @@ impl Job<'_> {
                 format!("dedupe_percentage={}", (100.0 * ratio).round()),
             ]);
         }
-        if *kind == Kind::DurableWrite {
+        if *kind == RequestKind::DurableWrite {
             options.push("sync=dsync".to_owned());
         }
         options.extend(flushes_every.map(|writes| format!("fdatasync={writes}")));

@@ -7,7 +7,7 @@ use iomold_units as units;
 use crate::{
     Export,
     plan::{Plan, Step},
-    profile::Kind,
+    profile::RequestKind,
 };
 
 const KIB: u64 = 1 << 10;
@@ -68,16 +68,15 @@ pub(crate) fn write(plan: &Plan<'_>, stem: &str, title: &str, export: &mut Expor
 fn run(step: &Step) -> Option<Run> {
     let profile = &step.profile;
     let (mut sizes, mut sequential) = (BTreeMap::<u64, f64>::new(), 0.0);
-    for (_, traffic) in profile.kinds.iter().filter(|(kind, _)| **kind != Kind::Discard) {
-        traffic
-            .sizes
-            .iter()
-            .for_each(|(size, requests)| *sizes.entry(*size).or_default() += requests);
+    for (_, traffic) in profile.kinds.iter().filter(|(kind, _)| **kind != RequestKind::Discard) {
+        for (size, requests) in &traffic.sizes {
+            *sizes.entry(*size).or_default() += requests;
+        }
         sequential += traffic.sequential;
     }
     let (size, _) = sizes.iter().max_by(|a, b| a.1.total_cmp(b.1))?;
-    let writes = profile.requests(&[Kind::Write, Kind::DurableWrite]);
-    let requests = writes + profile.requests(&[Kind::Read]);
+    let writes = profile.requests(&[RequestKind::Write, RequestKind::DurableWrite]);
+    let requests = writes + profile.requests(&[RequestKind::Read]);
     let reads = (100.0 * (1.0 - writes / requests)).round() as u64;
     let is_mixed = (5..=95).contains(&reads);
     // With 1%, fewer than 100 workers hold no reader.
@@ -89,7 +88,8 @@ fn run(step: &Step) -> Option<Run> {
         1
     };
     let order = if sequential > requests / 2.0 { " -+B" } else { "" };
-    let is_durable = profile.requests(&[Kind::DurableWrite]) + profile.flushes > writes / 2.0;
+    let is_durable =
+        profile.requests(&[RequestKind::DurableWrite]) + profile.flushes > writes / 2.0;
     Some(Run {
         options: format!("-i 8 -+p {share}{order}{}", if is_durable { " -+D" } else { "" }),
         workers: profile.depth.clamp(if is_mixed { MIXED_WORKERS } else { 1 }, MAX_WORKERS),

@@ -64,7 +64,7 @@ impl Export {
             let stem = unique_stem(&stream.name, &mut stems);
             let title = format!("Made by iomold from a model of {}.", inert(&stream.name));
             let leave_out = |export: &mut Self, why: &str| {
-                export.omit(format!("the stream {}, which {why}", printable(&stream.name)))
+                export.omit(format!("the stream {}, which {why}", printable(&stream.name)));
             };
             let Some(workload) = stream.block() else {
                 let files = stream.files().filter(|_| tool == Tool::Filebench);

@@ -148,10 +148,9 @@ fn join(stretches: &mut Vec<Stretch>, mut joins: impl FnMut(&Stretch, &Stretch) 
         let is_joined = joins(earlier, later);
         if is_joined {
             earlier.time_ns.end = later.time_ns.end;
-            later
-                .requests
-                .iter()
-                .for_each(|(key, count)| *earlier.requests.entry(*key).or_default() += count);
+            for (key, count) in &later.requests {
+                *earlier.requests.entry(*key).or_default() += count;
+            }
         }
         is_joined
     });

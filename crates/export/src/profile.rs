@@ -11,7 +11,7 @@ pub(crate) const SECTOR: u64 = 512;
 
 /// Requests that a benchmark has to issue in different ways.
 #[derive(Clone, Copy, Debug, PartialEq, Eq, PartialOrd, Ord)]
-pub(crate) enum Kind {
+pub(crate) enum RequestKind {
     Read,
     Write,
     /// One with FUA.
@@ -21,7 +21,7 @@ pub(crate) enum Kind {
 
 #[derive(Debug, Default)]
 pub(crate) struct Profile {
-    pub(crate) kinds: BTreeMap<Kind, Traffic>,
+    pub(crate) kinds: BTreeMap<RequestKind, Traffic>,
     /// Those that were asked for, by themselves or ahead of a write.
     pub(crate) flushes: f64,
     /// Enough for nine requests in ten.
@@ -86,10 +86,10 @@ impl Profile {
             self.flushes += requests;
         }
         let kind = match op {
-            BlockOp::Read => Kind::Read,
-            BlockOp::Write if flags.contains(Flags::FUA) => Kind::DurableWrite,
-            BlockOp::Write => Kind::Write,
-            BlockOp::Discard => Kind::Discard,
+            BlockOp::Read => RequestKind::Read,
+            BlockOp::Write if flags.contains(Flags::FUA) => RequestKind::DurableWrite,
+            BlockOp::Write => RequestKind::Write,
+            BlockOp::Discard => RequestKind::Discard,
             BlockOp::Flush => return,
             BlockOp::WriteZeroes | BlockOp::Other => return self.inexpressible += requests,
         };
@@ -108,7 +108,7 @@ impl Profile {
         }
     }
 
-    pub(crate) fn requests(&self, kinds: &[Kind]) -> f64 {
+    pub(crate) fn requests(&self, kinds: &[RequestKind]) -> f64 {
         kinds.iter().filter_map(|kind| self.kinds.get(kind)).fold(0.0, |sum, t| sum + t.requests)
     }
 

@@ -40,9 +40,9 @@ impl Zones {
         }
         for (&(low, high), &requests) in &traffic.regions {
             let [first, last] = [low, high].map(|offset| (offset / (bytes / 100)).min(99) as usize);
-            weights[first..=last]
-                .iter_mut()
-                .for_each(|weight| *weight += requests / (last - first + 1) as f64);
+            for weight in &mut weights[first..=last] {
+                *weight += requests / (last - first + 1) as f64;
+            }
         }
 
         // Neighbours of about one popularity are one zone, which spares them the rounding.

@@ -73,7 +73,9 @@ mod tests {
     #[test]
     fn counts_across_every_level() {
         let mut holes = Holes::with_room(1_000_000);
-        (0..1_000_000).step_by(3).for_each(|tick| holes.insert(tick));
+        for tick in (0..1_000_000).step_by(3) {
+            holes.insert(tick);
+        }
         for tick in (0..1_000_000).step_by(4099) {
             assert_eq!(holes.count_from(tick), 333_334 - tick.div_ceil(3));
             assert_eq!(holes.closed_up()(tick), tick - tick.div_ceil(3));

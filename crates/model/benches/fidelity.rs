@@ -26,7 +26,7 @@ fn main() -> Outcome<()> {
     for task in &tasks {
         match task.as_str() {
             "workloads" => {
-                WORKLOADS.iter().try_for_each(|(name, make)| row(name, || make(100_000)))?
+                WORKLOADS.iter().try_for_each(|(name, make)| row(name, || make(100_000)))?;
             }
             "long" => row("Zipf", || support::zipf(100_000_000))?,
             "sampling" => sampling(),

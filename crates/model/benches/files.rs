@@ -44,12 +44,12 @@ fn read(path: &Path) -> Outcome<(Layer, Vec<Event>)> {
     let (mut batch, mut streams) =
         (Batch::default(), HashMap::<StreamId, (Layer, Vec<Event>)>::new());
     while trace.read(&mut batch)? {
-        batch
-            .streams
-            .iter()
-            .for_each(|stream| streams.entry(stream.id).or_default().0 = stream.layer);
-        events_of(&batch)
-            .for_each(|found| streams.entry(found.event.stream).or_default().1.push(found));
+        for stream in &batch.streams {
+            streams.entry(stream.id).or_default().0 = stream.layer;
+        }
+        for found in events_of(&batch) {
+            streams.entry(found.event.stream).or_default().1.push(found);
+        }
     }
     Ok(streams
         .into_values()

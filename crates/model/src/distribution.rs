@@ -56,9 +56,9 @@ impl Distribution {
     }
 
     pub(crate) fn multiply_counts(&mut self, factor: f64) {
-        self.buckets
-            .iter_mut()
-            .for_each(|(_, count)| *count = (*count as f64 * factor).ceil() as u64);
+        for (_, count) in &mut self.buckets {
+            *count = (*count as f64 * factor).ceil() as u64;
+        }
     }
 
     /// Both sets of values together. The two have the same number of significant digits.
@@ -134,7 +134,9 @@ mod tests {
     #[test]
     fn quantiles_are_within_one_percent_and_the_mean_is_exact() {
         let mut recorder = Recorder::with_significant_digits(2);
-        (1..=100_000).for_each(|value| recorder.record(value * 1000, 1));
+        for value in 1..=100_000 {
+            recorder.record(value * 1000, 1);
+        }
         let distribution = recorder.finish().unwrap();
 
         assert_eq!(distribution.count(), 100_000);

@@ -306,8 +306,12 @@ fn fill<F: Feature>(
     let pairs = cells.iter_mut().zip(values);
     // With the rule known to the compiler, its divisions become shifts and multiplications.
     if buckets == F::BUCKETS {
-        pairs.for_each(|(cell, value)| cell.set(dimension, F::BUCKETS.bucket(value)));
+        for (cell, value) in pairs {
+            cell.set(dimension, F::BUCKETS.bucket(value));
+        }
     } else {
-        pairs.for_each(|(cell, value)| cell.set(dimension, buckets.bucket(value)));
+        for (cell, value) in pairs {
+            cell.set(dimension, buckets.bucket(value));
+        }
     }
 }

@@ -7,11 +7,11 @@
 mod apportion;
 mod buckets;
 mod build;
+mod codec;
 mod content;
 mod distribution;
 mod edit;
 mod features;
-mod file;
 mod files;
 mod matrix;
 mod model;
@@ -20,17 +20,17 @@ mod phases;
 mod recent;
 mod sample;
 mod sizes;
+mod sparsify;
 mod synth;
-mod thin;
 mod timeline;
 
 pub use buckets::Buckets;
 pub use build::Builder;
+pub use codec::FileError;
 pub use content::Content;
 pub use distribution::Distribution;
 pub use edit::{Consolidation, EditError, Joiner, Scaling};
 pub use features::{Dimension, Unit, process_code};
-pub use file::FileError;
 pub use files::{
     FileCell, FileClass, FileGroup, FileTotals, FileWorkload, Folder, Interval, Jump, Pattern,
     Patterns, Role, Step, Transition, Tree, WriteKind,

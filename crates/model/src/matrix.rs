@@ -76,7 +76,9 @@ impl std::hash::Hash for Cell {
     /// By word, which is faster than as a slice with a length.
     #[inline]
     fn hash<H: std::hash::Hasher>(&self, hasher: &mut H) {
-        self.0.iter().for_each(|word| hasher.write_u64(*word));
+        for word in &self.0 {
+            hasher.write_u64(*word);
+        }
     }
 }
 

@@ -211,7 +211,9 @@ impl AddAssign for Load {
 impl std::iter::Sum for Load {
     fn sum<I: Iterator<Item = Self>>(loads: I) -> Self {
         let mut total = Self::default();
-        loads.for_each(|load| total += load);
+        for load in loads {
+            total += load;
+        }
         total
     }
 }

@@ -2,7 +2,7 @@
 
 use foldhash::HashMap;
 
-use crate::{Dimension, Matrix, Timeline, thin::Thinner};
+use crate::{Dimension, Matrix, Timeline, sparsify::Sparsifier};
 
 const MAX_PHASES: usize = 16;
 pub(crate) const MAX_CELLS_PER_PHASE: usize = 4096;
@@ -13,7 +13,7 @@ pub(crate) struct Phases {
     list: Vec<Phase>,
     /// For each founded phase, the one that it has been merged into, or itself.
     merged_into: Vec<u16>,
-    pub(crate) thinner: Thinner,
+    pub(crate) sparsifier: Sparsifier,
 }
 
 #[derive(Debug)]
@@ -25,7 +25,12 @@ struct Phase {
 
 impl Phases {
     pub(crate) fn new(similarity: f32) -> Self {
-        Self { similarity, list: Vec::new(), merged_into: Vec::new(), thinner: Thinner::default() }
+        Self {
+            similarity,
+            list: Vec::new(),
+            merged_into: Vec::new(),
+            sparsifier: Sparsifier::default(),
+        }
     }
 
     /// Adds a matrix to the nearest phase or founds a new one, and returns its id. Ids hold until
@@ -41,7 +46,7 @@ impl Phases {
         if let Some((distance, nearest)) = distances.min_by(|a, b| a.0.total_cmp(&b.0))
             && distance <= threshold
         {
-            nearest.absorb(&window, &mut self.thinner, cell_limit);
+            nearest.absorb(&window, &mut self.sparsifier, cell_limit);
             return nearest.id;
         }
 
@@ -65,7 +70,7 @@ impl Phases {
         let cheapest = pairs.map(|pair| (cost(&pair), pair)).min_by(|a, b| a.0.total_cmp(&b.0));
         if let Some((_, (earlier, later))) = cheapest {
             let merged = self.list.remove(later);
-            self.list[earlier].absorb(&merged, &mut self.thinner, cell_limit);
+            self.list[earlier].absorb(&merged, &mut self.sparsifier, cell_limit);
             self.merged_into[usize::from(merged.id)] = self.list[earlier].id;
         }
     }
@@ -87,8 +92,12 @@ impl Phases {
             survivors += u16::from(target == id);
         }
         self.merged_into = (0..survivors).collect();
-        self.list.iter_mut().zip(0..).for_each(|(phase, id)| phase.id = id);
-        timeline.spans.iter_mut().for_each(|span| span.phase = new_ids[usize::from(span.phase)]);
+        for (phase, id) in self.list.iter_mut().zip(0..) {
+            phase.id = id;
+        }
+        for span in &mut timeline.spans {
+            span.phase = new_ids[usize::from(span.phase)];
+        }
     }
 
     /// The matrices, with about `cells` cells between them.
@@ -100,37 +109,37 @@ impl Phases {
     ) -> Vec<Matrix> {
         self.renumber(timeline);
         let mut matrices: Vec<Matrix> = self.list.into_iter().map(|phase| phase.matrix).collect();
-        share_cells(&mut matrices, &self.thinner, cells, cell_limit);
+        share_cells(&mut matrices, &self.sparsifier, cells, cell_limit);
         matrices
     }
 }
 
-/// Thins the matrices to about `cells` between them. By default a model's size follows its trace's,
+/// Sparsifies the matrices to about `cells` between them. By default a model's size follows its trace's,
 /// and grows if that would lose too many sizes.
 pub(crate) fn share_cells(
     matrices: &mut Vec<Matrix>,
-    thinner: &Thinner,
+    sparsifier: &Sparsifier,
     cells: Option<usize>,
     cell_limit: usize,
 ) {
     let requests: u64 = matrices.iter().map(Matrix::requests).sum();
     let mut budget = cells.unwrap_or((requests as usize / 64).max(1536));
     loop {
-        let mut thinned = matrices.clone();
-        thin_in_proportion(&mut thinned, &mut thinner.clone(), budget, cell_limit);
+        let mut sparsified = matrices.clone();
+        sparsify_in_proportion(&mut sparsified, &mut sparsifier.clone(), budget, cell_limit);
         let can_grow =
             cells.is_none() && budget < (requests as usize / 8).min(cell_limit * matrices.len());
-        if !can_grow || size_error(matrices, &thinned) < 0.01 {
-            return *matrices = thinned;
+        if !can_grow || size_error(matrices, &sparsified) < 0.01 {
+            return *matrices = sparsified;
         }
         budget += budget / 2;
     }
 }
 
 /// The share of requests whose operation and size are no longer right.
-fn size_error(whole: &[Matrix], thinned: &[Matrix]) -> f64 {
+fn size_error(whole: &[Matrix], sparsified: &[Matrix]) -> f64 {
     let mut surplus = HashMap::<_, f64>::default();
-    for (matrices, sign) in [(whole, -1), (thinned, 1)] {
+    for (matrices, sign) in [(whole, -1), (sparsified, 1)] {
         for (cell, count) in matrices.iter().flat_map(Matrix::cells) {
             *surplus.entry((cell.op(), cell.bucket(Dimension::Size))).or_default() +=
                 f64::from(sign) * count as f64;
@@ -140,9 +149,9 @@ fn size_error(whole: &[Matrix], thinned: &[Matrix]) -> f64 {
     surplus.values().map(|surplus| surplus.abs()).sum::<f64>() / 2.0 / requests as f64
 }
 
-fn thin_in_proportion(
+fn sparsify_in_proportion(
     matrices: &mut [Matrix],
-    thinner: &mut Thinner,
+    sparsifier: &mut Sparsifier,
     mut cells: usize,
     cell_limit: usize,
 ) {
@@ -155,14 +164,14 @@ fn thin_in_proportion(
     for matrix in by_variety {
         let own = matrix.requests() as f64;
         let part = (cells as f64 * own / requests) as usize;
-        thinner.thin(matrix, part.max(LEAST).min(cell_limit));
+        sparsifier.sparsify(matrix, part.max(LEAST).min(cell_limit));
         (cells, requests) = (cells.saturating_sub(matrix.cells().len()), requests - own);
     }
 }
 
 impl Phase {
-    fn absorb(&mut self, other: &Self, thinner: &mut Thinner, cell_limit: usize) {
-        thinner.add(&mut self.matrix, other.matrix.cells(), cell_limit);
+    fn absorb(&mut self, other: &Self, sparsifier: &mut Sparsifier, cell_limit: usize) {
+        sparsifier.add(&mut self.matrix, other.matrix.cells(), cell_limit);
         self.profile.absorb(&other.profile);
     }
 }

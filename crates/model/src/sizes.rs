@@ -56,7 +56,9 @@ impl Sizes {
         for (cell, count) in workload.cells() {
             let Size { least, granule, most, .. } = sizes.size(cell);
             let terms = [1, least, granule * most].map(|term| term as f64 * count as f64);
-            sums[cell.op() as usize].iter_mut().zip(terms).for_each(|(sum, term)| *sum += term);
+            for (sum, term) in sums[cell.op() as usize].iter_mut().zip(terms) {
+                *sum += term;
+            }
         }
         for (habit, [requests, least, leeway]) in sizes.by_op.iter_mut().zip(sums) {
             habit.tilt = ((habit.mean as f64 * requests - least) / leeway.max(1.0)).clamp(0.0, 1.0);
@@ -87,7 +89,7 @@ impl Sizes {
         let aligned =
             low.max((cell.op().moves_data() && mean > 0).into()).next_multiple_of(granule);
         let least = if aligned <= high { aligned } else { low };
-        // In a bucket this narrow, what seems to be missing is only the error of thinning.
+        // In a bucket this narrow, what seems to be missing is only the error of sparsifying.
         let most = if high - least < least / 256 { 0 } else { (high - least) / granule };
         Size { least, granule, extra: tilt * most as f64, most }
     }

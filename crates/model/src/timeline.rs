@@ -71,7 +71,9 @@ impl Span {
 
     pub(crate) fn add(&mut self, other: &Self) {
         self.cycles_ns = (self.cycles_ns + other.cycles_ns).min(MAX_CYCLES_NS);
-        self.loads.iter_mut().zip(other.loads).for_each(|(total, load)| *total += load);
+        for (total, load) in self.loads.iter_mut().zip(other.loads) {
+            *total += load;
+        }
     }
 }
 
@@ -148,9 +150,13 @@ impl Timeline {
             }
         }
         let before = self.windows.len();
-        windows.for_each(|window| count_in(&mut self.windows, window));
+        for window in windows {
+            count_in(&mut self.windows, window);
+        }
         rest.windows = self.windows.len() - before;
-        self.spans.extend((rest.windows > 0).then_some(rest));
+        if rest.windows > 0 {
+            self.spans.push(rest);
+        }
     }
 
     pub(crate) fn lose(&mut self, loss: Window) {
@@ -167,10 +173,12 @@ impl Timeline {
             Window { index: middle_ns.min(end_ns.saturating_sub(1)) / window_ns, ..*window }
         };
         let mut owed = Owed::default();
-        other
-            .spans()
-            .for_each(|(span, windows)| self.push(span, windows.iter().map(moved), &mut owed));
-        other.losses.iter().for_each(|loss| self.lose(moved(loss)));
+        for (span, windows) in other.spans() {
+            self.push(span, windows.iter().map(moved), &mut owed);
+        }
+        for loss in &other.losses {
+            self.lose(moved(loss));
+        }
     }
 
     /// Doubles the windows' length until there are at most `limit`, which is not zero.
@@ -186,7 +194,7 @@ impl Timeline {
 fn count_in(windows: &mut Vec<Window>, more: Window) {
     match windows.last_mut() {
         Some(last) if last.index >= more.index => {
-            last.requests = last.requests.saturating_add(more.requests)
+            last.requests = last.requests.saturating_add(more.requests);
         }
         _ => windows.push(more),
     }

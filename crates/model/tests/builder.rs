@@ -148,7 +148,7 @@ fn a_busy_window_is_not_pooled_with_the_trickle_before_it() {
 }
 
 #[test]
-fn thin_windows_are_pooled_and_idle_ones_cost_nothing() {
+fn sparsify_windows_are_pooled_and_idle_ones_cost_nothing() {
     let sized =
         |i: u64| BlockRequest::new(DISK, i * 3600 * SECOND, BlockOp::Read, 0, 512 << (i % 8));
     let workload = workload((0..500).map(sized));

@@ -37,8 +37,17 @@ fn count(events: &[Event], op: FileOp) -> u64 {
     events.iter().filter(|found| found.event.op == op).count() as u64
 }
 
+/// The most error in bytes and in sequentiality, in percent. Where it is over 5 the model falls short,
+/// as docs/fidelity.md says, and must at least get no worse.
+const KNOWN_SHORTFALLS: [(&str, [f64; 2]); 4] = [
+    ("Mail spool", [5.0, 21.0]),
+    ("Web server", [8.5, 17.0]),
+    ("Database", [5.0, 5.0]),
+    ("Home folders over NFS", [15.0, 17.0]),
+];
+
 #[test]
-fn a_synthetic_trace_is_valid_and_within_five_percent_sampled_or_not() {
+fn a_synthetic_trace_is_valid_and_close_in_every_measure_sampled_or_not() {
     for (name, layer, make) in IMITATIONS {
         let original = make(3000);
         for discard in [0.0, 0.6] {
@@ -50,6 +59,10 @@ fn a_synthetic_trace_is_valid_and_within_five_percent_sampled_or_not() {
                 errors[..OF_THE_PAPER].iter().all(|error| *error <= 5.0),
                 "{name} at {discard}: {errors:.1?}"
             );
+            let (_, limits) = KNOWN_SHORTFALLS.iter().find(|(of, _)| *of == name).unwrap();
+            for (error, limit) in errors[OF_THE_PAPER..].iter().zip(limits) {
+                assert!(error <= limit, "{name} at {discard}: {errors:.1?}");
+            }
         }
     }
 }
@@ -104,7 +117,11 @@ fn patterns_are_split_by_idle_time_and_pruned_to_the_significant() {
         match round % 25 {
             0 => _ = script.call(SetAttr, "/a"),
             1..7 => script.transfer(Write, "/a", None, 1),
-            _ => (0..3).for_each(|_| script.transfer(Read, "/a", Some(0), 1)),
+            _ => {
+                for _ in 0..3 {
+                    script.transfer(Read, "/a", Some(0), 1);
+                }
+            }
         }
         script.call(Close, "/a");
         script.pause(60_000_000);
@@ -138,7 +155,9 @@ fn the_tree_has_what_was_there_and_names_only_if_asked() {
     let mut script = Script::default();
     for (path, size) in [("/home/secret/a", 10), ("/home/secret/b", 2000), ("/home/c", 5)] {
         script.exists(path, size);
-        [Stat, Open].into_iter().for_each(|op| _ = script.call(op, path));
+        for op in [Stat, Open] {
+            let _ = script.call(op, path);
+        }
     }
     script.call(Mkdir, "/home/new");
     script.create("/home/new/d");
@@ -189,7 +208,9 @@ fn a_creation_or_a_removal_that_was_lost_is_put_back() {
 #[test]
 fn past_its_memory_it_estimates_the_files_and_halves_the_intervals() {
     let mut script = Script::default();
-    (0..300_000).for_each(|number| _ = script.call(Open, &format!("/{}/{number}", number / 1000)));
+    for number in 0..300_000 {
+        let _ = script.call(Open, &format!("/{}/{number}", number / 1000));
+    }
     let model = model_of(Layer::Syscall, script.events.clone(), Options::frugal());
     let workload = files(&model);
     for estimate in [workload.files, workload.intervals[0].files(), workload.tree.files()] {

@@ -80,7 +80,9 @@ fn chosen_dimensions_are_followed() {
 #[test]
 fn a_model_of_operations_alone_keeps_bytes_and_the_miss_ratio_curve() {
     let mut options = Options::default();
-    Dimension::all().for_each(|dimension| options.exclude(dimension));
+    for dimension in Dimension::all() {
+        options.exclude(dimension);
+    }
     let original = Measures::of(zipf(40_000));
     let synthetic = Measures::of(synthesise(&model_of(zipf(40_000), options), 0));
     assert_eq!(synthetic.bytes, original.bytes);

@@ -122,7 +122,7 @@ impl Calls {
         match (&mut call, wrapping) {
             (None, _) if !is_nfs => {}
             (Some(_), Some(Wrapping::Encrypted)) => {
-                self.report.note(peers, Trouble::EncryptedArguments)
+                self.report.note(peers, Trouble::EncryptedArguments);
             }
             (Some(call), Some(_)) => {
                 // Its reply may yet name the rest of its operations.
@@ -211,7 +211,9 @@ impl Calls {
                 true if wrapping == Wrapping::Encrypted => {}
                 true => call.read_results(&mut xdr)?,
                 false => {
-                    call.operations.iter_mut().for_each(|found| found.status = Some(SERVER_FAULT))
+                    for found in &mut call.operations {
+                        found.status = Some(SERVER_FAULT);
+                    }
                 }
             }
             Some(())

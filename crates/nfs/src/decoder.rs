@@ -32,10 +32,10 @@ impl Decoder {
         self.advance(time_ns);
         match packet.transport() {
             Some(Transport::Segment(segment)) => {
-                self.connections.accept(&segment, time_ns, &mut self.calls)
+                self.connections.accept(&segment, time_ns, &mut self.calls);
             }
             Some(Transport::Datagram(piece)) => {
-                self.fragments.accept(&piece, time_ns, &mut self.calls)
+                self.fragments.accept(&piece, time_ns, &mut self.calls);
             }
             None => {}
         }

@@ -43,7 +43,11 @@ impl Message {
         self.missing += length;
         match self.holes.last_mut() {
             Some((at, last)) if *at == self.bytes.len() => *last += length,
-            _ => self.holes.extend((length > 0).then_some((self.bytes.len(), length))),
+            _ => {
+                if length > 0 {
+                    self.holes.push((self.bytes.len(), length));
+                }
+            }
         }
     }
 

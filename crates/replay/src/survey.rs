@@ -64,7 +64,9 @@ impl Survey {
                 survey.add(batch);
                 doubts.push(batch);
             }
-            scout.iter_mut().for_each(|scout| scout.push(batch));
+            if let Some(scout) = &mut scout {
+                scout.push(batch);
+            }
             if let Some(follow) = &mut follow_files {
                 follow(batch)?;
             }

@@ -9,7 +9,7 @@ use iomold_ebpf::{
 use crate::{
     filter,
     kernel::{Task, probe},
-    paths::Place,
+    paths::KernelPath,
     ring::{Worth, send},
     setting,
     superblock::{FileSystem, subvolume_of},
@@ -63,13 +63,13 @@ pub fn describe(file: u64, context: Context, found: &mut File) -> bool {
 /// of its own, and only that file's path still leads into the overlay.
 #[inline(always)]
 pub fn describe_mapped(file: u64, found: &mut File) -> bool {
-    let (own, user_path_at) = (Place::of_file(file), setting!(BACKING_LAYOUT.user_path));
+    let (own, user_path_at) = (KernelPath::of_file(file), setting!(BACKING_LAYOUT.user_path));
     let is_of_a_layer = user_path_at != 0
         && own.mount().is_internal()
         && own.file_system().device().is_some()
-        && probe::<Place>(file, user_path_at).file_system().is_overlay();
+        && probe::<KernelPath>(file, user_path_at).file_system().is_overlay();
     let path_at = if is_of_a_layer { user_path_at } else { setting!(FILE_LAYOUT.file_path) };
-    let inode = probe::<Place>(file, path_at).inode();
+    let inode = probe::<KernelPath>(file, path_at).inode();
     describe_inode(file, path_at, inode, Context::Thread, found)
 }
 
@@ -125,7 +125,8 @@ fn fill_in(
     matches!(mode & KIND, REGULAR | FOLDER).then_some(())?;
     let file_system: FileSystem = member!(inode, inode_super);
     found.device = file_system.device()?;
-    (!filter::has_folders() || probe::<Place>(file, path_at).is_chosen(context)).then_some(())?;
+    (!filter::has_folders() || probe::<KernelPath>(file, path_at).is_chosen(context))
+        .then_some(())?;
     if file_system.has_subvolumes(found.device) {
         found.device = subvolume_of(inode);
     }

@@ -14,7 +14,7 @@ use crate::{
     files::{Context, FILE_LAYOUT, member},
     kernel::{Task, probe, repeat},
     opaque,
-    paths::{Place, Walk, Way},
+    paths::{KernelPath, Walk, Way},
     ring::{self, Worth, send},
     setting,
 };
@@ -142,7 +142,7 @@ pub extern "C" fn report_changed_mounts(namespace: u64) -> u32 {
 #[unsafe(no_mangle)]
 #[inline(never)]
 extern "C" fn end_listing(number: u32, version: u64, is_complete: u32) -> u32 {
-    let top = Place::root_of(Task::current()).top_mount();
+    let top = KernelPath::root_of(Task::current()).top_mount();
     let listed = MountsListed { namespace: number, top, is_complete };
     // It is marked last, so that no call on another CPU overtakes the listing.
     if send(&listed, FILE_LAYER, Worth::Detail) {
@@ -202,7 +202,7 @@ extern "C" fn visit_next(_: u64, _: &mut u32) -> i64 {
 extern "C" fn report_mount() -> u32 {
     let Some(walk) = Walk::of(Context::Thread as u32) else { return 0 };
     let Some(Tour { at: mount, mounted, .. }) = Tour::own() else { return 0 };
-    let top = Place::top_of(*mount);
+    let top = KernelPath::top_of(*mount);
     let device = top.file_system().device().unwrap_or(0);
     if device != 0 && !top.file_system().announce(device, Context::Thread) {
         return 0;

@@ -35,13 +35,13 @@ const MAX_STEPS: u32 = 1024;
 /// As in the kernel's `struct path`.
 #[repr(C)]
 #[derive(Clone, Copy, Default)]
-pub struct Place {
+pub struct KernelPath {
     /// A `struct vfsmount`.
     view: u64,
     entry: u64,
 }
 
-impl Place {
+impl KernelPath {
     #[inline(always)]
     pub fn of_file(file: u64) -> Self {
         member!(file, file_path)
@@ -133,7 +133,7 @@ pub enum Way {
 pub struct Walk {
     written: [u8; 4096],
     text: Text,
-    place: Place,
+    place: KernelPath,
     /// The entry at which it leaves the mount, if it is to.
     mount_root: u64,
     /// What is left of the name being reported.
@@ -167,7 +167,7 @@ impl Walk {
 
     /// Reports what was last read, and then the way from `start` up. Returns whether all got through.
     #[inline(always)]
-    pub fn report(&mut self, start: Place, way: Way, tid: u32, role: u8) -> bool {
+    pub fn report(&mut self, start: KernelPath, way: Way, tid: u32, role: u8) -> bool {
         self.text = Text { tid, role, ..Text::zeroed() };
         self.enter(start, way);
         // Even a path with no names at all makes one record.
@@ -180,7 +180,7 @@ impl Walk {
 
     /// As [`Self::report`], with nothing that the caller wrote.
     #[inline(always)]
-    pub fn report_way(&mut self, start: Place, way: Way, tid: u32, role: u8) -> bool {
+    pub fn report_way(&mut self, start: KernelPath, way: Way, tid: u32, role: u8) -> bool {
         self.name_bytes = 0;
         self.report(start, way, tid, role)
     }
@@ -204,7 +204,7 @@ impl Walk {
     }
 
     #[inline(always)]
-    fn enter(&mut self, place: Place, way: Way) {
+    fn enter(&mut self, place: KernelPath, way: Way) {
         self.place = place;
         (self.mount_root, self.is_in_root_mount) = match way {
             Way::AcrossMounts => (
@@ -240,7 +240,7 @@ impl Walk {
         if parent == mount {
             self.place.entry = 0;
         } else {
-            self.enter(Place { view: parent.view(), entry: mount.point() }, Way::AcrossMounts);
+            self.enter(KernelPath { view: parent.view(), entry: mount.point() }, Way::AcrossMounts);
         }
         0
     }

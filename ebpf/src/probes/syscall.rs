@@ -19,7 +19,7 @@ use crate::{
     hash::{self, Cursor, Gatherer, User},
     kernel::{Registers, Task, from_user, repeat},
     mounts, opaque,
-    paths::{Place, Walk, Way},
+    paths::{KernelPath, Walk, Way},
     ring::{Worth, send},
     setting,
     threads::{self, IN_CALL, LOOK_AGAIN},
@@ -173,7 +173,7 @@ fn mount_namespace_of(task: Task) -> u64 {
 #[inline(always)]
 fn opened(task: Task, descriptor: u64, exited: &mut Exited) -> Option<()> {
     let address = files::file_of(task, descriptor);
-    let (mut file, place) = (files::blank(exited.tid.into(), 0), Place::of_file(address));
+    let (mut file, place) = (files::blank(exited.tid.into(), 0), KernelPath::of_file(address));
     files::describe(address, Context::Thread, &mut file).then_some(())?;
     (file.position, file.is_created) =
         (place.parent_inode_number(), files::is_created(address).into());
@@ -202,8 +202,8 @@ fn name(
         [b'/', b'p', b'r', b'o', b'c', b'/', ..] | [b'/', b's', b'y', b's', b'/', ..] => {
             return None;
         }
-        [b'/', ..] => Place::root_of(task),
-        _ if descriptor == WORKING_FOLDER => Place::working_folder_of(task),
+        [b'/', ..] => KernelPath::root_of(task),
+        _ if descriptor == WORKING_FOLDER => KernelPath::working_folder_of(task),
         // With no path, the call is about the descriptor itself.
         [0, ..] => {
             let mut file = files::blank(exited.tid.into(), role as u16);
@@ -211,7 +211,7 @@ fn name(
             return (files::describe(address, Context::Thread, &mut file) && files::report(&file))
                 .then_some(());
         }
-        _ => Place::of_file(files::file_of(task, descriptor as u64)),
+        _ => KernelPath::of_file(files::file_of(task, descriptor as u64)),
     };
     (exited.device, exited.start) = (start.file_system().device()?, start.inode_number());
     exited.is_whole &= u32::from(walk.report(start, Way::AcrossMounts, exited.tid, role as u8));

@@ -57,7 +57,9 @@ fn work(folder: &Path) {
     std::os::unix::fs::symlink("b", at("d")).unwrap();
     assert!(fs::read_dir(folder).unwrap().count() >= 4);
     fs::metadata(at("absent")).unwrap_err();
-    ["b", "c", "d"].into_iter().for_each(|name| fs::remove_file(at(name)).unwrap());
+    for name in ["b", "c", "d"] {
+        fs::remove_file(at(name)).unwrap();
+    }
     fs::remove_dir(at("folder")).unwrap();
 }
 
@@ -76,7 +78,9 @@ fn agreed(load: impl FnOnce()) -> Vec<Call> {
     let before = served();
     load();
     let mut counted = served();
-    counted.iter_mut().for_each(|(name, count)| *count -= before[name]);
+    for (name, count) in &mut counted {
+        *count -= before[name];
+    }
     counted.retain(|_, count| *count > 0);
 
     let [kernel, packets] = recordings.map(Recording::finish);

@@ -13,7 +13,7 @@ fn one_job_gives_the_same_transfers_under_every_engine() {
         let job =
             format!("--rw=randrw --bsrange=4k-32k --size=4m --fsync=50 --randseed=1 {engine}");
         let calls = calls(&in_children(volume.root()), || {
-            _ = output_of(&mut fio(&volume.at("data"), &job))
+            _ = output_of(&mut fio(&volume.at("data"), &job));
         });
         let events = only(&calls, Read).chain(only(&calls, Write)).map(|call| call.event);
         for event in events.clone() {

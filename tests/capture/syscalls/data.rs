@@ -94,7 +94,9 @@ fn a_transfer_carries_the_flags_that_its_file_was_opened_with() {
     ];
     let files = ways.map(|(bits, ..)| volume.file("data", 5000, bits));
     let calls = own_calls(volume.root(), || {
-        files.iter().for_each(|mut file| file.write_all(&Aligned::new().0[..4096]).unwrap());
+        for mut file in &files {
+            file.write_all(&Aligned::new().0[..4096]).unwrap();
+        }
     });
     assert_eq!(outline(&calls), ways.map(|(_, flag, at)| moved(Write, [at, 4096, 4096], flag)));
 }

@@ -32,9 +32,9 @@ fn a_path_holds_however_a_call_spells_it() {
     let script = "echo 1 > chosen/a; echo 22 > chosen-not/a; echo 333 > link/b; echo 4444 > chosen/out/c
         cd chosen; echo 55555 > ../chosen-not/d; mkdir e ../f; mv ../chosen-not/a e/g; rm ../link/b out/c
         cd ../chosen-not; rm d ../chosen/a; echo 666666 >&3; echo 7777777 > ../chosen/mounted/h";
-    ["chosen/mounted", "chosen-not"]
-        .into_iter()
-        .for_each(|name| fs::create_dir_all(volume.at(name)).unwrap());
+    for name in ["chosen/mounted", "chosen-not"] {
+        fs::create_dir_all(volume.at(name)).unwrap();
+    }
     std::os::unix::fs::symlink("chosen", volume.at("link")).unwrap();
     std::os::unix::fs::symlink("../chosen-not", volume.at("chosen/out")).unwrap();
     let mounted = volume.at("chosen/mounted");

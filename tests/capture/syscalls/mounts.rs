@@ -137,7 +137,7 @@ fn the_next_file_system_with_the_same_number_gets_its_own_stream() {
         device = device.path.display()
     );
     let made = count_by_stream(&in_children(volume.root()), Mkdir, || {
-        in_new_namespace(volume.root(), &script)
+        in_new_namespace(volume.root(), &script);
     });
     let name = &device.name;
     let expected =

@@ -116,7 +116,7 @@ fn two_layers_share_a_clock_and_give_the_amplification() {
     options.devices = vec![volume.device.path.clone()];
     let of = format!("of={}", volume.at("direct").display());
     let (captured, _) = capture(&options, || {
-        _ = run!("dd", "if=/dev/zero", of, "bs=28k", "count=1", "oflag=direct")
+        _ = run!("dd", "if=/dev/zero", of, "bs=28k", "count=1", "oflag=direct");
     });
     let call = only(&captured.calls, FileOp::Write).next().unwrap().event;
     let request = captured.requests.iter().find(|request| request.size == 28 << 10).unwrap();

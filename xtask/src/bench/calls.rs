@@ -53,7 +53,9 @@ pub(crate) fn repeat(call: Call, path: &Path) -> Result<()> {
     let (began, mut samples) = (Instant::now(), Vec::new());
     while began.elapsed() < Duration::from_millis(500) {
         let run = Instant::now();
-        (0..100).try_for_each(|_| once())?;
+        for _ in 0..100 {
+            once()?;
+        }
         samples.push(run.elapsed().as_nanos() as f64 / 100.0);
     }
     println!("{}", quartiles(samples)[1]);
@@ -139,7 +141,7 @@ pub(super) fn cost(shell: &Shell, iomold: &Path, rounds: u32) -> Result<()> {
         for (name, peer) in ["strace", "perf trace"].into_iter().zip(&peers) {
             match bench.added([&[], peer], call, file) {
                 Ok([_, theirs]) => {
-                    print!("; {name} {theirs:.0} (iomold: {:.3} of it)", added / theirs)
+                    print!("; {name} {theirs:.0} (iomold: {:.3} of it)", added / theirs);
                 }
                 Err(_) => print!("; {name} did not run"),
             }

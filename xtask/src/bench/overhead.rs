@@ -42,7 +42,9 @@ enum Tool {
 pub(super) fn on_this_kernel(shell: &Shell, iomold: &Path, rounds: u32) -> Result<()> {
     let rig = Rig::new(shell, iomold)?;
     let tools = [Tool::Iomold(&[]), Tool::Biolatency, Tool::Iomold(&["--max-cpu=5%"]), Tool::Perf];
-    LOADS.iter().try_for_each(|load| shares_kept(&rig, &tools, *load, rounds))?;
+    for load in &LOADS {
+        shares_kept(&rig, &tools, *load, rounds)?;
+    }
     let others = [Tool::Iomold(&["--max-cpu=1%"]), Tool::Iomold(&["--trace=stored.iot"])];
     tools.into_iter().chain(others).try_for_each(|tool| costs(&rig, tool))
 }
@@ -127,7 +129,9 @@ impl Tool {
     }
 
     fn start(self, rig: &Rig<'_>) -> Result<Tracer> {
-        stored_files(rig)?.into_iter().try_for_each(|file| fs::remove_file(file.path()))?;
+        for file in stored_files(rig)? {
+            fs::remove_file(file.path())?;
+        }
         let disk = rig.device.trim_start_matches("/dev/");
         let mut by_lines = Command::new("stdbuf");
         by_lines.arg("-oL");

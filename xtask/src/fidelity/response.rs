@@ -33,7 +33,9 @@ impl Response {
         };
         let mut requests: Vec<_> = fs::read_to_string(path)?.lines().filter_map(request).collect();
         let first_ns = requests.first().context("the device saw no requests")?.time_ns;
-        requests.iter_mut().for_each(|request| request.time_ns -= first_ns);
+        for request in &mut requests {
+            request.time_ns -= first_ns;
+        }
         Ok(Self(requests))
     }
 
@@ -65,7 +67,9 @@ impl Response {
             let counts = f64::from(u8::from(request.op == "read" || request.op == "write"));
             let more =
                 [counts, counts * request.bytes, counts * request.latency_ns, request.latency_ns];
-            sums.iter_mut().zip(more).for_each(|(sum, more)| *sum += more);
+            for (sum, more) in sums.iter_mut().zip(more) {
+                *sum += more;
+            }
         }
         sums.into_iter()
             .map(|[count, bytes, latency_ns, busy_ns]| [count, bytes, latency_ns / count, busy_ns])

@@ -27,7 +27,7 @@ pub(super) struct Cube {
     /// Each is a phase, a category on each axis, and a count.
     cells: Vec<Vec<u64>>,
     /// Whether the cells are a sample, in which each stands for its neighbours too.
-    is_thinned: bool,
+    is_sampled: bool,
 }
 
 #[derive(Serialize)]
@@ -125,10 +125,10 @@ impl Cube {
         most_cells: usize,
         category: impl Fn(usize, u64) -> Category,
     ) -> Self {
-        let is_thinned = rows.clone().count() > most_cells;
+        let is_sampled = rows.clone().count() > most_cells;
         let requests: f64 = rows.clone().map(|(.., count)| count as f64).sum();
-        let rows: Vec<Row> = if is_thinned {
-            thin(rows, requests / most_cells as f64).collect()
+        let rows: Vec<Row> = if is_sampled {
+            sample(rows, requests / most_cells as f64).collect()
         } else {
             rows.collect()
         };
@@ -151,7 +151,7 @@ impl Cube {
             let places = codes.iter().zip(&places).map(|(code, places)| places[code]);
             std::iter::once(u64::from(*phase)).chain(places).chain([*count]).collect()
         };
-        Self { axes, cells: rows.iter().map(cell).collect(), is_thinned }
+        Self { axes, cells: rows.iter().map(cell).collect(), is_sampled }
     }
 }
 
@@ -165,7 +165,7 @@ fn joined(group: &[(u64, Category)]) -> Category {
 }
 
 /// Systematic sampling: of the requests in a row, each that is one `stride` further is kept.
-fn thin(rows: impl Iterator<Item = Row>, stride: f64) -> impl Iterator<Item = Row> {
+fn sample(rows: impl Iterator<Item = Row>, stride: f64) -> impl Iterator<Item = Row> {
     let mut passed = 0.5;
     rows.filter_map(move |(phase, codes, count)| {
         passed += count as f64 / stride;
@@ -206,7 +206,7 @@ mod tests {
     use super::*;
 
     #[test]
-    fn a_thinned_cube_keeps_the_shares_of_each_dimension() {
+    fn a_sampled_cube_keeps_the_shares_of_each_dimension() {
         let mut random = fastrand::Rng::with_seed(1);
         let mut row = |_| {
             (0, vec![random.u64(..2), random.u64(..8).min(random.u64(..8))], random.u64(1..200))
@@ -217,15 +217,15 @@ mod tests {
                 Category::named(code as f64, "")
             })
         };
-        let (whole, thinned) = (cube(usize::MAX), cube(10_000));
-        assert!(!whole.is_thinned && thinned.is_thinned && thinned.cells.len() <= 10_000);
+        let (whole, sampled) = (cube(usize::MAX), cube(10_000));
+        assert!(!whole.is_sampled && sampled.is_sampled && sampled.cells.len() <= 10_000);
         let count = |cube: &Cube, axis: usize, place| {
             cube.cells.iter().filter(|cell| cell[axis] == place).map(|cell| cell[3]).sum::<u64>()
                 as f64
         };
         let all = count(&whole, 0, 0);
         for (axis, place) in [(0, 0), (1, 0), (2, 0), (2, 3), (2, 7)] {
-            assert!((count(&whole, axis, place) - count(&thinned, axis, place)).abs() < 0.01 * all);
+            assert!((count(&whole, axis, place) - count(&sampled, axis, place)).abs() < 0.01 * all);
         }
     }
 

@@ -129,7 +129,9 @@ impl Load {
         if ops.len() > most_ops {
             let mut rest = vec![Tally::default(); self.columns.count];
             for (_, line) in ops.drain(most_ops - 1..) {
-                rest.iter_mut().zip(line).for_each(|(total, tally)| *total += tally);
+                for (total, tally) in rest.iter_mut().zip(line) {
+                    *total += tally;
+                }
             }
             ops.push(("the rest", rest));
         }

@@ -123,7 +123,9 @@ impl Places {
                 let Some(op) = OPS.iter().position(|op| *op == cell.op()) else { continue };
                 let Some(rows) = rows_of(cell.bucket(axis.dimension)) else { continue };
                 let each = count as f64 / rows.clone().count() as f64;
-                shape[rows].iter_mut().for_each(|row| row[op] += each);
+                for row in &mut shape[rows] {
+                    row[op] += each;
+                }
                 totals[op] += count as f64;
             }
         }
@@ -133,9 +135,9 @@ impl Places {
                 let column = self.columns.of(window.index * block.timeline.window_ns);
                 let share = window.requests as f64 / span.requests() as f64;
                 let load = loads.entry((column, span.phase)).or_default();
-                load.iter_mut()
-                    .zip(OPS)
-                    .for_each(|(load, op)| *load += span.load(op).count as f64 * share);
+                for (load, op) in load.iter_mut().zip(OPS) {
+                    *load += span.load(op).count as f64 * share;
+                }
             }
         }
         for ((column, phase), load) in loads {

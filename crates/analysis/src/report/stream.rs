@@ -68,8 +68,12 @@ impl Stream {
         if let Some(grid) = fine {
             grid.add_to_load(&mut load);
         } else {
-            block.iter().for_each(|block| load.add_block(block));
-            files.iter().for_each(|files| load.add_files(files));
+            if let Some(block) = &block {
+                load.add_block(block);
+            }
+            if let Some(files) = &files {
+                load.add_files(files);
+            }
         }
         let title = if block.is_some() { "Address" } else { "Offset in the file" };
         let places = match grid {
@@ -129,7 +133,9 @@ fn phases(block: &BlockWorkload) -> Vec<Counts> {
         vec![block.ops.keys().map(|op| (op.name(), 0)).collect::<Counts>(); block.phases.len()];
     for (span, _) in block.timeline.spans() {
         let counts = phases.get_mut(usize::from(span.phase)).into_iter().flatten();
-        counts.zip(block.ops.keys()).for_each(|((_, count), op)| *count += span.load(*op).count);
+        for ((_, count), op) in counts.zip(block.ops.keys()) {
+            *count += span.load(*op).count;
+        }
     }
     phases
 }

@@ -15,8 +15,12 @@ const LISTED: usize = 5;
 impl fmt::Display for Summary {
     fn fmt(&self, out: &mut Formatter<'_>) -> fmt::Result {
         writeln!(out, "{}", self.extent())?;
-        self.caveats().iter().try_for_each(|caveat| writeln!(out, "{caveat}"))?;
-        self.streams.iter().try_for_each(|stream| write!(out, "\n{stream}"))?;
+        for caveat in &self.caveats() {
+            writeln!(out, "{caveat}")?;
+        }
+        for stream in &self.streams {
+            write!(out, "\n{stream}")?;
+        }
         self.amplification.iter().try_for_each(|found| write!(out, "\n{found}"))
     }
 }

@@ -166,7 +166,7 @@ impl Performer<'_> {
         match (action.call, action.descriptor.take()) {
             (Call::Close, descriptor) => drop(descriptor),
             (Call::Create, descriptor) => {
-                self.open(path, descriptor.as_deref(), OFlags::CREATE | OFlags::EXCL)?
+                self.open(path, descriptor.as_deref(), OFlags::CREATE | OFlags::EXCL)?;
             }
             (Call::Open { truncates }, descriptor) => self.open(
                 path,
@@ -247,7 +247,7 @@ fn on_file(call: Call, file: BorrowedFd<'_>, buffer: &mut [u8]) -> io::Result<u6
         Call::SyncRange { offset, size } => start_writeback(file, offset, size)?,
         Call::Truncate(size) => sys::ftruncate(file, size)?,
         Call::Allocate { offset, size } => {
-            sys::fallocate(file, FallocateFlags::empty(), offset, size)?
+            sys::fallocate(file, FallocateFlags::empty(), offset, size)?;
         }
         Call::Touch => sys::futimens(file, &now())?,
         Call::Map => map(file)?,

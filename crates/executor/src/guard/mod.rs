@@ -49,7 +49,7 @@ impl Guard {
         let mut openers = Openers::Unknown;
         match target {
             Identity::Device(number) => {
-                devices::descend(number, &loops, &mut overlap, &mut claims)?
+                devices::descend(number, &loops, &mut overlap, &mut claims)?;
             }
             Identity::File { .. } => openers = lease::openers(path),
         }

@@ -157,7 +157,9 @@ impl BlockBuilder {
             if let Some((sampling, sampler)) = sampling.zip(self.sampler.as_mut()) {
                 seen.weight = sampler.weigh(sampling, subject(request, &seen));
             }
-            context.seen.extend((seen.weight > 0).then_some(seen));
+            if seen.weight > 0 {
+                context.seen.push(seen);
+            }
             self.timeline.count(request);
             let bytes = if request.op.moves_data() { request.size.into() } else { 0 };
             self.processes.add(request.submitter.name, Load { count: 1, bytes });
@@ -172,7 +174,9 @@ impl BlockBuilder {
     fn place(&mut self, requests: &[BlockRequest], context: &mut Context) {
         context.measure(requests);
         let Context { seen, cells, .. } = context;
-        cells.iter().zip(seen).for_each(|(cell, seen)| self.timeline.add(*cell, seen.weight));
+        for (cell, seen) in cells.iter().zip(seen) {
+            self.timeline.add(*cell, seen.weight);
+        }
     }
 
     pub(super) fn add_content(&mut self, request: &BlockRequest, hashes: &[u64]) {
@@ -242,9 +246,15 @@ fn extrapolate(workload: &mut BlockWorkload, tallied: u64) {
     for process in &mut workload.processes {
         process.load = Load { count: scale(process.load.count), bytes: scale(process.load.bytes) };
     }
-    workload.causes.iter_mut().for_each(|(_, count)| *count = scale(*count));
-    workload.locality.iter_mut().for_each(|locality| locality.is_exact = false);
-    workload.content.iter_mut().for_each(|content| content.is_exact = false);
+    for count in workload.causes.values_mut() {
+        *count = scale(*count);
+    }
+    if let Some(locality) = &mut workload.locality {
+        locality.is_exact = false;
+    }
+    if let Some(content) = &mut workload.content {
+        content.is_exact = false;
+    }
 }
 
 /// Strata keep sampling from moving requests between operations, patterns, or ranges of reuse or size.

@@ -47,7 +47,9 @@ impl Bloom {
     #[cold]
     fn age(&mut self) {
         let words = self.partitions.iter_mut().flatten();
-        words.for_each(|word| *word = (*word & THIS_GENERATION) << 1);
+        for word in words {
+            *word = (*word & THIS_GENERATION) << 1;
+        }
         self.room = 4 * self.partitions[1].len();
     }
 }

@@ -3,13 +3,13 @@
 mod block;
 mod bloom;
 mod content;
+mod extrapolation;
 mod files;
 mod history;
 mod hot_pages;
 mod processes;
 mod reuse;
 mod sampler;
-mod stand_ins;
 mod timeline;
 
 use iomold_events::{Batch, Layer, MAX_NOTES, Setting, StreamId, Timebase};
@@ -104,8 +104,9 @@ impl Builder {
             let (builder, context) = self.builder(run[0].stream);
             builder.add(run, context);
             if batch.has_hashes() {
-                run.iter()
-                    .for_each(|request| builder.add_content(request, batch.hashes_of(request)));
+                for request in run {
+                    builder.add_content(request, batch.hashes_of(request));
+                }
             }
         }
         for event in &batch.file_events {
@@ -184,9 +185,9 @@ impl Builder {
             self.active_files += 1;
             if self.active_files.is_power_of_two() {
                 let builders = self.streams.iter_mut().filter_map(|state| state.files.as_mut());
-                builders.for_each(|builder| {
-                    builder.share_with(self.active_files, &self.context.options)
-                });
+                for builder in builders {
+                    builder.share_with(self.active_files, &self.context.options);
+                }
             }
         }
         let StreamState { layer, files, .. } = &mut self.streams[id.index()];
@@ -201,7 +202,9 @@ impl Builder {
             if self.active.is_power_of_two() {
                 let budget = Budget::shared_by(self.active, &self.context.options);
                 let builders = self.streams.iter_mut().filter_map(|state| state.builder.as_mut());
-                builders.for_each(|builder| builder.limit_to(budget));
+                for builder in builders {
+                    builder.limit_to(budget);
+                }
             }
         }
         let state = &mut self.streams[id.index()];

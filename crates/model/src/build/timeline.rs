@@ -3,7 +3,7 @@
 use foldhash::HashMap;
 use iomold_events::BlockRequest;
 
-use super::{Budget, stand_ins::StandIns};
+use super::{Budget, extrapolation::Extrapolator};
 use crate::{
     Cell, Load, Matrix, Options, Span, Timeline, Window,
     apportion::Apportion,
@@ -21,7 +21,7 @@ pub(super) struct TimelineBuilder {
     phases: Phases,
     open: OpenWindow,
     pool: Pool,
-    stand_ins: StandIns,
+    extrapolator: Extrapolator,
 }
 
 #[derive(Debug, Default)]
@@ -31,7 +31,7 @@ struct OpenWindow {
     loads: Span,
     /// How many of its requests were only counted.
     tallied: u64,
-    /// Counted many at a time, so that their cache misses overlap. A thin window's never are.
+    /// Counted many at a time, so that their cache misses overlap. A quiet window's never are.
     uncounted: Vec<(Cell, u64)>,
     recent: HashMap<Cell, u64>,
     earlier: Matrix,
@@ -56,7 +56,7 @@ impl TimelineBuilder {
             phases: Phases::new(options.similarity),
             open: OpenWindow::default(),
             pool: Pool::default(),
-            stand_ins: StandIns::default(),
+            extrapolator: Extrapolator::default(),
         }
     }
 
@@ -99,7 +99,7 @@ impl TimelineBuilder {
     pub(super) fn tally(&mut self, likeness: Cell, load: Load) {
         self.open.loads.loads[likeness.op() as usize] += load;
         self.open.tallied = self.open.tallied.saturating_add(load.count);
-        self.stand_ins.offer(likeness);
+        self.extrapolator.offer(likeness);
     }
 
     pub(super) fn lose(&mut self, time_ns: u64, requests: u64) {
@@ -122,7 +122,7 @@ impl TimelineBuilder {
             *recent.entry(cell).or_default() += weight;
         }
         if recent.len() >= most {
-            self.phases.thinner.add(earlier, recent.drain(), 2 * self.budget.cells_per_phase);
+            self.phases.sparsifier.add(earlier, recent.drain(), 2 * self.budget.cells_per_phase);
         }
     }
 
@@ -152,7 +152,7 @@ impl TimelineBuilder {
         matrix.extend(self.pool.cells.drain(..));
         let mut span = std::mem::take(&mut self.pool.loads);
         if let tallied @ 1.. = std::mem::take(&mut self.pool.tallied) {
-            matrix = self.stand_ins.fill(&matrix, &span);
+            matrix = self.extrapolator.fill(&matrix, &span);
             let mut scale =
                 Apportion::new(span.requests(), span.requests().saturating_sub(tallied));
             span.cycles_ns = scale.part(span.cycles_ns).min(MAX_CYCLES_NS);

@@ -4,7 +4,7 @@ use std::collections::BTreeMap;
 
 use super::{EditError, Scaling, at_most, is_change, times};
 use crate::{
-    FileClass, FileGroup, FileTotals, FileWorkload, Load, Role, Step, file::MAX_REQUESTS,
+    FileClass, FileGroup, FileTotals, FileWorkload, Load, Role, Step, codec::MAX_REQUESTS,
     files::Purpose,
 };
 
@@ -84,8 +84,12 @@ impl FileWorkload {
         self.recount(traffic);
         self.identities = None;
         self.cycles_ns = times(self.cycles_ns, traffic);
-        self.think_ns.iter_mut().for_each(|think_ns| think_ns.multiply_counts(traffic));
-        self.content.iter_mut().for_each(|content| content.multiply(data_factor));
+        if let Some(think_ns) = &mut self.think_ns {
+            think_ns.multiply_counts(traffic);
+        }
+        if let Some(content) = &mut self.content {
+            content.multiply(data_factor);
+        }
         Ok(())
     }
 

@@ -7,9 +7,9 @@ use crate::{
     Axis, BlockWorkload, Cell, Dimension, FileWorkload, Load, Matrix, Model, Omissions, OpTotals,
     Sizes, Span, StreamModel, Timeline, Window, Workload,
     apportion::Apportion,
-    file::MAX_REQUESTS,
+    codec::MAX_REQUESTS,
     phases::{MAX_CELLS_PER_PHASE, share_cells},
-    thin::Thinner,
+    sparsify::Sparsifier,
     timeline::{CYCLE_UNIT_NS, MAX_CYCLES_NS},
 };
 
@@ -167,13 +167,17 @@ impl BlockWorkload {
         for Load { count, bytes } in self.processes.iter_mut().map(|process| &mut process.load) {
             (*count, *bytes) = (times(*count, rate * duration), times(*bytes, growth));
         }
-        self.causes.values_mut().for_each(|count| *count = times(*count, rate * duration));
-        self.content.iter_mut().for_each(|content| content.multiply(growth));
+        for count in self.causes.values_mut() {
+            *count = times(*count, rate * duration);
+        }
+        if let Some(content) = &mut self.content {
+            content.multiply(growth);
+        }
         if is_change(growth) || is_change(address_space) {
             self.scale_locality(growth, address_space)?;
         }
         let cells = Some(2 * cells);
-        share_cells(&mut self.phases, &Thinner::default(), cells, MAX_CELLS_PER_PHASE);
+        share_cells(&mut self.phases, &Sparsifier::default(), cells, MAX_CELLS_PER_PHASE);
         Ok(())
     }
 

@@ -143,7 +143,7 @@ impl FileCell {
 
 /// Sorts `cells` and leaves about `most`. Heavy ones stay; of each run of light ones that adds up to
 /// a heavy one, the middle one stands for all. Each operation's total stays.
-pub(crate) fn thin(cells: &mut Vec<FileCell>, most: usize) {
+pub(crate) fn sparsify(cells: &mut Vec<FileCell>, most: usize) {
     cells.retain(|cell| cell.count > 0);
     cells.sort_by_key(FileCell::shape);
     cells.dedup_by(|cell, kept| {
@@ -170,15 +170,15 @@ pub(crate) fn thin(cells: &mut Vec<FileCell>, most: usize) {
         kept.extend(alike.iter().filter(|cell| cell.count >= quantum));
         let mut light = alike.iter().filter(|cell| cell.count < quantum).peekable();
         while let Some(&&first) = light.peek() {
-            let mut stand_in = FileCell { count: 0, ..first };
-            while let Some(cell) = light.next_if(|_| stand_in.count < quantum) {
-                let count = stand_in.count.saturating_add(cell.count);
-                stand_in = FileCell {
+            let mut representative = FileCell { count: 0, ..first };
+            while let Some(cell) = light.next_if(|_| representative.count < quantum) {
+                let count = representative.count.saturating_add(cell.count);
+                representative = FileCell {
                     count,
-                    ..if stand_in.count <= quantum / 2 { *cell } else { stand_in }
+                    ..if representative.count <= quantum / 2 { *cell } else { representative }
                 };
             }
-            kept.push(stand_in);
+            kept.push(representative);
         }
     }
     kept.sort_by_key(FileCell::shape);

@@ -159,7 +159,9 @@ impl Interval {
         let between_ns = later.busy_ns.start.saturating_sub(self.busy_ns.end);
         self.busy_ns.end = self.busy_ns.end.max(later.busy_ns.end);
         let mut steps: BTreeMap<_, _> = self.steps.iter().copied().collect();
-        later.steps.iter().for_each(|(step, count)| *steps.entry(*step).or_default() += count);
+        for (step, count) in &later.steps {
+            *steps.entry(*step).or_default() += count;
+        }
         self.steps = steps.into_iter().collect();
         self.patterns += later.patterns;
         (self.pauses, self.paused_ns) =

@@ -18,7 +18,7 @@ pub use self::{
     tree::{FileGroup, Folder, Tree},
 };
 pub(crate) use self::{
-    cell::{MAX_FILE_CELLS, NEAR_BYTES, Shape, thin},
+    cell::{MAX_FILE_CELLS, NEAR_BYTES, Shape, sparsify},
     interval::{MAX_INTERVALS, Purpose, halve},
     tree::{MAX_DEPTH, MAX_NAME},
 };

@@ -95,7 +95,9 @@ impl Patterns {
                     Some(op) => paths.push((part.to_bits(), [&ops[..], &[op]].concat(), None)),
                 }
             }
-            paths.extend((going_back > 0.0).then_some((going_back.to_bits(), ops, Some(true))));
+            if going_back > 0.0 {
+                paths.push((going_back.to_bits(), ops, Some(true)));
+            }
         }
         found
     }

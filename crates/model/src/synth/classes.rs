@@ -1,6 +1,6 @@
-//! The classes of reuse distance that the ledger counts by.
+//! The classes of reuse distance that the controller counts by.
 
-use super::card::{NO_VALUE, Want};
+use super::template::{NO_VALUE, Want};
 use crate::Buckets;
 
 const QUARTER_OCTAVES: &Buckets = &Buckets::floating(1, 2);

@@ -5,7 +5,7 @@ use std::ops::Range;
 
 use fastrand::Rng;
 
-use super::{card::NO_VALUE, coarsen::coarsen, fenwick::Fenwick, shelf::Shelf};
+use super::{coarsen::coarsen, fenwick::Fenwick, sorted_list::SortedList, template::NO_VALUE};
 
 /// How many neighbouring extents a search looks through.
 const SEARCHED: usize = 32;
@@ -13,7 +13,7 @@ const SEARCHED: usize = 32;
 #[derive(Debug)]
 pub(super) struct Extents {
     /// By the page just past the end.
-    by_end: Shelf<Extent>,
+    by_end: SortedList<Extent>,
     /// One for each request, the oldest first.
     visits: Vec<Visit>,
     /// For each visit, its pages that have not been visited again.
@@ -48,7 +48,7 @@ impl Extents {
     /// Past `limit` extents, neighbours of about the same depth are joined.
     pub(super) fn new(limit: usize) -> Self {
         Self {
-            by_end: Shelf::from_sorted(&[]),
+            by_end: SortedList::from_sorted(&[]),
             visits: Vec::new(),
             live: Fenwick::default(),
             limit,
@@ -130,7 +130,9 @@ impl Extents {
             Some(std::mem::replace(next, *next + u32::from(visit.live > 0)))
         };
         let numbers: Vec<u32> = self.visits.iter().scan(0, number).collect();
-        self.by_end.values_mut().for_each(|extent| extent.visit = numbers[extent.visit as usize]);
+        for extent in self.by_end.values_mut() {
+            extent.visit = numbers[extent.visit as usize];
+        }
         self.visits.retain(|visit| visit.live > 0);
         self.live = self.visits.iter().map(|visit| visit.live.into()).collect();
     }
@@ -156,7 +158,7 @@ impl Extents {
             let (end, pages, _) = extents[at as usize];
             renewed[at as usize] = (end, self.visit(end - u64::from(pages)..end));
         }
-        self.by_end = Shelf::from_sorted(&renewed);
+        self.by_end = SortedList::from_sorted(&renewed);
     }
 
     /// An extent that lies about `depth` pages down.

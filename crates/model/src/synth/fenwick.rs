@@ -66,7 +66,9 @@ impl Fenwick {
 impl FromIterator<u64> for Fenwick {
     fn from_iter<I: IntoIterator<Item = u64>>(values: I) -> Self {
         let mut tree = Self::default();
-        values.into_iter().for_each(|value| tree.push(value));
+        for value in values {
+            tree.push(value);
+        }
         tree
     }
 }

@@ -1,26 +1,27 @@
 //! Draws a trace from a model.
 //!
-//! `files` draws the streams that have files. A block stream goes through four stages, a few thousand requests at a time. `deck` deals the cells
-//! of a phase as cards, `runs` orders them into sequential runs, `schedule` fits their gaps into
-//! the timeline's windows, and `place` finds each an address.
+//! A block stream goes through four stages, in rounds of a few thousand requests. `urn` draws the
+//! cells of a phase without replacement, each as a template for one request. `runs` orders those into
+//! sequential runs, `schedule` fits their gaps into the timeline's windows, and `place` finds each an
+//! address. `files` draws the streams that have files.
 
-mod card;
 mod classes;
 mod coarsen;
 mod contents;
-mod deck;
 mod extents;
 mod fenwick;
 mod files;
 mod frontier;
-mod ledger;
 mod mixture;
 mod place;
 mod propose;
+mod reuse_control;
 mod runs;
 mod schedule;
-mod shelf;
+mod sorted_list;
 mod stream;
+mod template;
+mod urn;
 
 use std::{
     cmp::Reverse,

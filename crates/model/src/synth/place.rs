@@ -1,6 +1,6 @@
 //! Chooses each request's address: the cheapest of a few proposals.
 //!
-//! Missing a card's bucket costs something, and so does adding to what there is already too much
+//! Missing a template's bucket costs something, and so does adding to what there is already too much
 //! of. Errors are thus paid back by later requests instead of piling up.
 
 use std::ops::Range;
@@ -10,11 +10,11 @@ use iomold_events::BlockOp;
 use iomold_locality::PAGE;
 
 use super::{
-    card::{Card, NO_VALUE, Want},
-    deck::Decks,
     extents::Piece,
-    ledger::{Aim, Ledger},
     propose::{Quest, Space, align, pages_of, skew},
+    reuse_control::{Aim, ReuseController},
+    template::{NO_VALUE, Template, Want},
+    urn::Urns,
 };
 use crate::{
     BlockWorkload, Locality, MAX_OFFSET,
@@ -36,7 +36,7 @@ pub(super) struct Placer {
     /// Added to every offset in `space`, so that those stay small.
     base: u64,
     space: Space,
-    ledger: Ledger,
+    controller: ReuseController,
     /// Requests made less requests due, by operation, power of two of the size, and jump.
     jump_surplus: Box<[[[f32; JUMP_CLASSES]; 32]; 2]>,
     /// A surplus of this many is worth one request in the wrong cell.
@@ -53,24 +53,24 @@ struct Candidate {
 }
 
 impl Placer {
-    /// Also gives the cards their reuse kinds.
-    pub(super) fn new(workload: &BlockWorkload, decks: &mut Decks, extent_limit: usize) -> Self {
+    /// Also gives the templates their reuse kinds.
+    pub(super) fn new(workload: &BlockWorkload, urns: &mut Urns, extent_limit: usize) -> Self {
         let mut kinds: Vec<(Want, f64)> =
-            decks.cards.iter().map(|card| (card.reuse, 0.0)).collect();
+            urns.templates.iter().map(|template| (template.reuse, 0.0)).collect();
         kinds.sort_by_key(|(want, _)| *want);
         kinds.dedup_by_key(|(want, _)| *want);
-        for card in &mut decks.cards {
-            card.reuse_kind = kinds.partition_point(|(want, _)| *want < card.reuse);
+        for template in &mut urns.templates {
+            template.reuse_kind = kinds.partition_point(|(want, _)| *want < template.reuse);
         }
         let (mut requests, mut largest) = (0, 0.0);
-        for (card, count) in decks.copies() {
-            let size = card.size.mean();
+        for (template, count) in urns.copies() {
+            let size = template.size.mean();
             largest = size.max(largest);
-            if card.op.moves_data() && size > 0.0 {
+            if template.op.moves_data() && size > 0.0 {
                 let pages = size / PAGE as f64;
-                let is_aligned = card.alignment.high >= PAGE;
+                let is_aligned = template.alignment.high >= PAGE;
                 let pages = if is_aligned { pages.ceil() } else { pages + 0.875 };
-                kinds[card.reuse_kind].1 += pages * count as f64;
+                kinds[template.reuse_kind].1 += pages * count as f64;
                 requests += count;
             }
         }
@@ -93,7 +93,7 @@ impl Placer {
         Self {
             base,
             space: Space::new(offsets, requests, locality.working_set_bytes / PAGE, extent_limit),
-            ledger: Ledger::new(locality, &kinds, requests, pages.end - pages.start),
+            controller: ReuseController::new(locality, &kinds, requests, pages.end - pages.start),
             jump_surplus: Box::default(),
             jump_tolerance: (2.0 + requests as f32 / 6000.0).min(100.0),
             pieces: Vec::new(),
@@ -104,28 +104,28 @@ impl Placer {
     /// `lag` names the request that this one is to continue.
     pub(super) fn place(
         &mut self,
-        card: &Card,
+        template: &Template,
         size: u32,
         lag: Option<u8>,
         random: &mut Rng,
     ) -> u64 {
-        if card.op == BlockOp::Flush {
+        if template.op == BlockOp::Flush {
             return 0;
         }
-        if !card.op.moves_data() || size == 0 {
-            return self.base + self.anywhere(card, size, random);
+        if !template.op.moves_data() || size == 0 {
+            return self.base + self.anywhere(template, size, random);
         }
         let pages = u64::from(size).div_ceil(PAGE);
-        let aim = self.ledger.aim(card.reuse, pages, self.space.extents.pages(), random);
-        let jump = if card.is_sequential {
+        let aim = self.controller.aim(template.reuse, pages, self.space.extents.pages(), random);
+        let jump = if template.is_sequential {
             Want::exactly(0)
         } else {
-            card.jump.known().unwrap_or(Want::ANY)
+            template.jump.known().unwrap_or(Want::ANY)
         };
-        let due = Quest { card, size, jump, aim, skew: skew(card, random) };
+        let due = Quest { template, size, jump, aim, skew: skew(template, random) };
 
         let best = self.search(due, lag, random);
-        let surplus = &mut self.jump_surplus[card.op as usize][size.ilog2() as usize];
+        let surplus = &mut self.jump_surplus[template.op as usize][size.ilog2() as usize];
         if !jump.admits(best.neighbour.jump.unwrap_or(NO_VALUE)) {
             surplus[jump_class(best.neighbour.jump)] += 1.0;
             surplus[jump_class(Some(jump.low))] -= 1.0;
@@ -134,14 +134,14 @@ impl Placer {
         if (RECENT as u64 * pages..NO_VALUE).contains(&first.depth) {
             self.space.last_depth = first.depth;
         }
-        self.space.touch(card.op, best.offset, size, best.neighbour.run);
-        self.ledger.enter(card.reuse_kind, &self.best_pieces, self.space.extents.pages());
+        self.space.touch(template.op, best.offset, size, best.neighbour.run);
+        self.controller.enter(template.reuse_kind, &self.best_pieces, self.space.extents.pages());
         self.base + best.offset
     }
 
-    fn anywhere(&self, card: &Card, size: u32, random: &mut Rng) -> u64 {
-        let page = self.space.anywhere(card, random) / PAGE;
-        self.space.confine(align(card, size, page, u64::MAX) + skew(card, random), size)
+    fn anywhere(&self, template: &Template, size: u32, random: &mut Rng) -> u64 {
+        let page = self.space.anywhere(template, random) / PAGE;
+        self.space.confine(align(template, size, page, u64::MAX) + skew(template, random), size)
     }
 
     fn search(&mut self, due: Quest<'_>, lag: Option<u8>, random: &mut Rng) -> Candidate {
@@ -153,24 +153,24 @@ impl Placer {
             let cost =
                 self.consider(offset, self.space.recent.neighbour(offset), 0.0, due, &mut best);
             // Breaking a run costs one, so only a far better place is worth looking for.
-            if cost < self.ledger.least_price(pages) + 1.0 {
+            if cost < self.controller.least_price(pages) + 1.0 {
                 return best.expect("the first is the best so far");
             }
         }
 
         let steered = Quest {
             jump: self.jump_most_owed(due).unwrap_or(due.jump),
-            aim: self.ledger.better_than(due.aim, pages, random).unwrap_or(due.aim),
+            aim: self.controller.better_than(due.aim, pages, random).unwrap_or(due.aim),
             ..due
         };
         let is_steered = steered.aim.band != due.aim.band;
-        let good_enough = self.ledger.price_at(steered.aim.depth, pages)
+        let good_enough = self.controller.price_at(steered.aim.depth, pages)
             + self.jump_cost(due, Some(steered.jump.low))
             + if is_steered { 1.0 } else { 0.0 }
             + if due.jump.high == 0 && steered.jump.high == 0 { HOP_COST } else { 0.0 }
             + 0.15;
         let is_cold_dear =
-            self.ledger.price_at(NO_VALUE, pages) > self.ledger.least_price(pages) + 2.0;
+            self.controller.price_at(NO_VALUE, pages) > self.controller.least_price(pages) + 2.0;
         let picky_attempts = if is_cold_dear { PICKY_ATTEMPTS / 3 } else { PICKY_ATTEMPTS };
         let fair_jump_cost = self.jump_cost(due, Some(steered.jump.low)).max(0.0) + 0.1;
         for attempt in 0..ATTEMPTS {
@@ -185,7 +185,7 @@ impl Placer {
             let neighbour = self.space.recent.neighbour(offset);
             let is_sequential = neighbour.jump == Some(0);
             // The jump is far cheaper to check than the depths.
-            let is_promising = due.card.region.admits(offset)
+            let is_promising = due.template.region.admits(offset)
                 && (quest.jump.high == 0 || self.jump_cost(due, neighbour.jump) <= fair_jump_cost);
             if !is_promising && attempt < picky_attempts {
                 continue;
@@ -202,7 +202,7 @@ impl Placer {
             }
         }
         best.unwrap_or_else(|| {
-            let offset = self.anywhere(due.card, due.size, random);
+            let offset = self.anywhere(due.template, due.size, random);
             self.consider(offset, self.space.recent.neighbour(offset), 0.0, due, &mut best);
             best.expect("the first is the best so far")
         })
@@ -228,14 +228,14 @@ impl Placer {
         due: Quest<'_>,
         best: &mut Option<Candidate>,
     ) -> f64 {
-        let Quest { card, size, jump, aim, .. } = due;
+        let Quest { template, size, jump, aim, .. } = due;
         let pages = pages_of(&(offset..offset + u64::from(size)));
         self.space.extents.probe(pages.clone(), &mut self.pieces);
 
         let (mut price, mut middle_depth) = (0.0, NO_VALUE);
         let mut to_middle = (pages.end - pages.start) / 2;
         for piece in &self.pieces {
-            price += self.ledger.price_at(piece.depth, piece.pages);
+            price += self.controller.price_at(piece.depth, piece.pages);
             if to_middle < piece.pages {
                 middle_depth = piece.depth;
             }
@@ -248,8 +248,8 @@ impl Placer {
             + extra
             + self.jump_cost(due, neighbour.jump)
             + own * reuse_cost(aim, middle_depth)
-            + own * unless(card.alignment.admits(alignment_of(offset)), 0.25)
-            + own * unless(card.region.admits(offset), 2.0);
+            + own * unless(template.alignment.admits(alignment_of(offset)), 0.25)
+            + own * unless(template.region.admits(offset), 2.0);
         if best.is_none_or(|best| cost < best.cost) {
             *best = Some(Candidate { offset, neighbour, cost });
             self.best_pieces.clone_from(&self.pieces);
@@ -258,7 +258,7 @@ impl Placer {
     }
 
     fn surplus(&self, due: Quest<'_>) -> &[f32; JUMP_CLASSES] {
-        &self.jump_surplus[due.card.op as usize][due.size.ilog2() as usize]
+        &self.jump_surplus[due.template.op as usize][due.size.ilog2() as usize]
     }
 
     fn jump_cost(&self, due: Quest<'_>, jump: Option<u64>) -> f64 {

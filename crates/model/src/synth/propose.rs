@@ -7,10 +7,10 @@ use iomold_events::BlockOp;
 use iomold_locality::PAGE;
 
 use super::{
-    card::{Card, NO_VALUE, Want},
     extents::Extents,
     frontier::Frontier,
-    ledger::Aim,
+    reuse_control::Aim,
+    template::{NO_VALUE, Template, Want},
 };
 use crate::recent::{RECENT, RecentEnds};
 
@@ -32,7 +32,7 @@ pub(super) struct Space {
 /// What a request is after.
 #[derive(Clone, Copy, Debug)]
 pub(super) struct Quest<'a> {
-    pub(super) card: &'a Card,
+    pub(super) template: &'a Template,
     pub(super) size: u32,
     pub(super) jump: Want,
     pub(super) aim: Aim,
@@ -66,9 +66,9 @@ impl Space {
         attempt: u32,
         random: &mut Rng,
     ) -> Option<u64> {
-        let Quest { card, size, jump, aim, skew } = quest;
+        let Quest { template, size, jump, aim, skew } = quest;
         // From there, a scan can cover the whole range in one run.
-        if self.extents.pages() == 0 && card.region.admits(self.offsets.start) {
+        if self.extents.pages() == 0 && template.region.admits(self.offsets.start) {
             return Some(self.offsets.start);
         }
         if jump.high == 0 && !attempt.is_multiple_of(2) {
@@ -80,12 +80,13 @@ impl Space {
         let is_led =
             is_near && (attempt > 0 || jump.low <= PAGE || aim.depth == NO_VALUE) || attempt == 3;
         let spot = is_led.then(|| self.beside_recent(quest, attempt, random)).flatten();
-        let spot = spot.filter(|spot| card.region.admits(*spot));
-        let spot = spot.or_else(|| card.region.known().map(|_| self.anywhere(card, random)));
+        let spot = spot.filter(|spot| template.region.admits(*spot));
+        let spot =
+            spot.or_else(|| template.region.known().map(|_| self.anywhere(template, random)));
         let spot = spot.map(|offset| offset / PAGE);
 
         let (page, end) = if aim.depth == NO_VALUE {
-            let gap = self.untouched(card, pages, spot, attempt, random)?;
+            let gap = self.untouched(template, pages, spot, attempt, random)?;
             (gap.start, gap.end)
         } else {
             let extent = self.touched(quest, pages, spot, attempt, random)?;
@@ -97,7 +98,7 @@ impl Space {
                 extent.end,
             )
         };
-        Some(align(card, size, page, end) + skew)
+        Some(align(template, size, page, end) + skew)
     }
 
     fn touched(
@@ -126,7 +127,7 @@ impl Space {
 
     fn untouched(
         &mut self,
-        card: &Card,
+        template: &Template,
         pages: u64,
         spot: Option<u64>,
         attempt: u32,
@@ -135,24 +136,24 @@ impl Space {
         if spot.is_none() && (self.is_crowded && attempt == 0 || attempt % 3 == 2) {
             return self.frontier.gap(&self.extents, random);
         }
-        let spot = spot.unwrap_or_else(|| self.anywhere(card, random) / PAGE);
+        let spot = spot.unwrap_or_else(|| self.anywhere(template, random) / PAGE);
         let gap = self.extents.gap(spot, pages).ok();
         let gap = gap.filter(|gap| gap.start + pages <= pages_of(&self.offsets).end);
         gap.or_else(|| self.frontier.gap(&self.extents, random))
     }
 
-    /// Within the card's region, if it has one.
-    pub(super) fn anywhere(&self, card: &Card, random: &mut Rng) -> u64 {
+    /// Within the template's region, if it has one.
+    pub(super) fn anywhere(&self, template: &Template, random: &mut Rng) -> u64 {
         let Range { start, end } = self.offsets;
-        let (low, high) = (card.region.low.max(start), card.region.high.min(end - 1));
+        let (low, high) = (template.region.low.max(start), template.region.high.min(end - 1));
         if low <= high { random.u64(low..=high) } else { random.u64(start..end) }
     }
 
     fn beside_recent(&self, quest: Quest<'_>, attempt: u32, random: &mut Rng) -> Option<u64> {
-        let Quest { card, size, jump, aim, .. } = quest;
+        let Quest { template, size, jump, aim, .. } = quest;
         // Reads keep to reads and writes to writes, or they would get in the way of a log or a scan.
         let alike =
-            if card.op == BlockOp::Write { self.recent_writes } else { !self.recent_writes };
+            if template.op == BlockOp::Write { self.recent_writes } else { !self.recent_writes };
         let first = random.u32(..RECENT as u32);
         let mut lag = (first + alike.rotate_right(first).trailing_zeros()) % RECENT as u32 + 1;
         // Once the neighbourhood is full, there is room only just past the latest request.
@@ -181,15 +182,15 @@ pub(super) fn pages_of(offsets: &Range<u64>) -> Range<u64> {
 }
 
 /// How far into its page a request starts.
-pub(super) fn skew(card: &Card, random: &mut Rng) -> u64 {
-    let grain = card.alignment.low.min(PAGE / 2).next_power_of_two();
-    if card.alignment.high < PAGE { grain * random.u64(1..PAGE / grain) } else { 0 }
+pub(super) fn skew(template: &Template, random: &mut Rng) -> u64 {
+    let grain = template.alignment.low.min(PAGE / 2).next_power_of_two();
+    if template.alignment.high < PAGE { grain * random.u64(1..PAGE / grain) } else { 0 }
 }
 
-/// The start of a page with the card's alignment, from `page` on, if one fits before the page `end`.
-pub(super) fn align(card: &Card, size: u32, page: u64, end: u64) -> u64 {
+/// The start of a page with the template's alignment, from `page` on, if one fits before the page `end`.
+pub(super) fn align(template: &Template, size: u32, page: u64, end: u64) -> u64 {
     let offset = page * PAGE;
-    let Some(Want { low, high: high @ PAGE.. }) = card.alignment.known() else { return offset };
+    let Some(Want { low, high: high @ PAGE.. }) = template.alignment.known() else { return offset };
     let natural = 1 << size.trailing_zeros().min(high.ilog2()).min(16);
     let alignment = low.min(1 << 40).next_power_of_two();
     let fits = |offset: &u64| (offset + u64::from(size)).div_ceil(PAGE) <= end;

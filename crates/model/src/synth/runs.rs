@@ -1,7 +1,7 @@
-//! Orders a hand of cards into interleaved sequential runs.
+//! Orders a round of templates into interleaved sequential runs.
 //!
-//! A card says how far into a run its request was, and how long after the one that it continued.
-//! So once a request is out, this decides whether its run goes on, and if so books a suitable card
+//! A template says how far into a run its request was, and how long after the one that it continued.
+//! So once a request is out, this decides whether its run goes on, and if so books a suitable template
 //! for the turn that its lag names. A turn that nobody has booked starts a new run.
 
 use std::collections::VecDeque;
@@ -9,63 +9,66 @@ use std::collections::VecDeque;
 use fastrand::Rng;
 
 use super::{
-    card::{Card, NO_VALUE, Want},
-    deck::CardId,
+    template::{NO_VALUE, Template, Want},
+    urn::TemplateId,
 };
 use crate::recent::RECENT;
 
-/// How many cards are searched for one that is like the last of its run.
+/// How many templates are searched for one that is like the last of its run.
 const SEARCHED: usize = 24;
 
 /// One request to be made.
 #[derive(Clone, Copy, Debug)]
 pub(super) struct Turn {
-    pub(super) card: CardId,
+    pub(super) template: TemplateId,
     /// How many reads and writes ago the one that it is to continue was.
     pub(super) lag: Option<u8>,
 }
 
 #[derive(Debug)]
 pub(super) struct Runs {
-    /// For reads and for writes, the stages of a run. The first holds the cards that start one.
+    /// For reads and for writes, the stages of a run. The first holds the templates that start one.
     stages: [Vec<Stage>; 2],
     /// Flushes, discards and the like.
-    others: Vec<CardId>,
-    booked: VecDeque<Option<(CardId, Tail)>>,
-    /// Runs that ran out of cards, and can go on with the next hand.
+    others: Vec<TemplateId>,
+    booked: VecDeque<Option<(TemplateId, Tail)>>,
+    /// Runs that ran out of templates, and can go on with the next round.
     waiting: VecDeque<Tail>,
     /// Reads and writes so far.
     clock: u64,
 }
 
-/// The cards for a range of places in a run.
+/// The templates for a range of places in a run.
 #[derive(Clone, Debug)]
 struct Stage {
     first: u64,
-    cards: Vec<CardId>,
+    templates: Vec<TemplateId>,
 }
 
 /// The last request of a run.
 #[derive(Clone, Copy, Debug)]
 struct Tail {
-    card: CardId,
+    template: TemplateId,
     clock: u64,
     length: u64,
 }
 
 impl Runs {
-    pub(super) fn new(cards: &[Card]) -> Self {
-        // No run may be longer than the longest that a card allows.
-        let longest =
-            cards.iter().filter(|card| card.op.moves_data()).map(|card| card.run.high).max();
+    pub(super) fn new(templates: &[Template]) -> Self {
+        // No run may be longer than the longest that a template allows.
+        let longest = templates
+            .iter()
+            .filter(|template| template.op.moves_data())
+            .map(|template| template.run.high)
+            .max();
         let too_long =
             longest.filter(|longest| *longest < u32::MAX.into()).map(|longest| longest + 1);
         let mut firsts: Vec<u64> =
-            cards.iter().map(place_in_run).chain([1, 2]).chain(too_long).collect();
+            templates.iter().map(place_in_run).chain([1, 2]).chain(too_long).collect();
         firsts.sort_unstable();
         firsts.dedup();
         let stages: Vec<_> =
-            firsts.iter().map(|&first| Stage { first, cards: Vec::new() }).collect();
+            firsts.iter().map(|&first| Stage { first, templates: Vec::new() }).collect();
         Self {
             stages: [stages.clone(), stages],
             others: Vec::new(),
@@ -75,90 +78,91 @@ impl Runs {
         }
     }
 
-    /// Adds a turn for each card of `hand`.
+    /// Adds a turn for each template of `round`.
     pub(super) fn order(
         &mut self,
-        hand: &mut [CardId],
-        cards: &[Card],
+        round: &mut [TemplateId],
+        templates: &[Template],
         random: &mut Rng,
         turns: &mut Vec<Turn>,
     ) {
-        random.shuffle(hand);
-        for &id in hand.iter() {
-            let card = &cards[id as usize];
-            match self.stages.get_mut(card.op as usize) {
-                Some(stages) => stage_at(stages, place_in_run(card)).cards.push(id),
+        random.shuffle(round);
+        for &id in round.iter() {
+            let template = &templates[id as usize];
+            match self.stages.get_mut(template.op as usize) {
+                Some(stages) => stage_at(stages, place_in_run(template)).templates.push(id),
                 None => self.others.push(id),
             }
         }
         for tail in std::mem::take(&mut self.waiting) {
             if self.is_recent(&tail) {
-                self.follow(tail, cards, random);
+                self.follow(tail, templates, random);
             }
         }
-        for left in (1..=hand.len()).rev() {
+        for left in (1..=round.len()).rev() {
             let other = (random.usize(..left) < self.others.len()).then(|| self.others.pop());
             turns.extend(match other.flatten() {
-                Some(card) => Some(Turn { card, lag: None }),
-                None => self.next_turn(cards, random),
+                Some(template) => Some(Turn { template, lag: None }),
+                None => self.next_turn(templates, random),
             });
         }
     }
 
-    fn next_turn(&mut self, cards: &[Card], random: &mut Rng) -> Option<Turn> {
-        let (card, previous) = self
+    fn next_turn(&mut self, templates: &[Template], random: &mut Rng) -> Option<Turn> {
+        let (template, previous) = self
             .take_booked()
             .or_else(|| Some((self.take_starter(random)?, None)))
-            .or_else(|| self.revive(cards))
+            .or_else(|| self.revive(templates))
             .or_else(|| (0..RECENT).find_map(|_| self.take_booked()))
             .or_else(|| {
-                Some((self.stages.iter_mut().flatten().find_map(|s| s.cards.pop())?, None))
+                Some((self.stages.iter_mut().flatten().find_map(|s| s.templates.pop())?, None))
             })?;
         self.clock += 1;
         let lag = previous.map(|tail| (self.clock - tail.clock).min(RECENT as u64) as u8);
-        // A run that had to skip stages goes on from where its card belongs.
-        let length =
-            previous.map_or(1, |tail| tail.length + 1).max(place_in_run(&cards[card as usize]));
-        self.follow(Tail { card, clock: self.clock, length }, cards, random);
-        Some(Turn { card, lag })
+        // A run that had to skip stages goes on from where its template belongs.
+        let length = previous
+            .map_or(1, |tail| tail.length + 1)
+            .max(place_in_run(&templates[template as usize]));
+        self.follow(Tail { template, clock: self.clock, length }, templates, random);
+        Some(Turn { template, lag })
     }
 
-    fn take_booked(&mut self) -> Option<(CardId, Option<Tail>)> {
+    fn take_booked(&mut self) -> Option<(TemplateId, Option<Tail>)> {
         self.booked.push_back(None);
-        self.booked.pop_front()?.map(|(card, tail)| (card, Some(tail)))
+        self.booked.pop_front()?.map(|(template, tail)| (template, Some(tail)))
     }
 
-    fn take_starter(&mut self, random: &mut Rng) -> Option<CardId> {
-        let [reads, writes] = self.stages.each_mut().map(|stages| &mut stages[0].cards);
+    fn take_starter(&mut self, random: &mut Rng) -> Option<TemplateId> {
+        let [reads, writes] = self.stages.each_mut().map(|stages| &mut stages[0].templates);
         let is_read = random.usize(..(reads.len() + writes.len()).max(1)) < reads.len();
         if is_read { reads.pop() } else { writes.pop() }
     }
 
-    /// With no run left to start, the latest that has ended goes on after all, with the nearest card.
-    fn revive(&mut self, cards: &[Card]) -> Option<(CardId, Option<Tail>)> {
-        let op = |tail: &Tail| cards[tail.card as usize].op as usize;
-        let has_cards =
-            self.stages.each_ref().map(|stages| stages.iter().any(|s| !s.cards.is_empty()));
+    /// With no run left to start, the latest that has ended goes on after all, with the nearest template.
+    fn revive(&mut self, templates: &[Template]) -> Option<(TemplateId, Option<Tail>)> {
+        let op = |tail: &Tail| templates[tail.template as usize].op as usize;
+        let has_templates =
+            self.stages.each_ref().map(|stages| stages.iter().any(|s| !s.templates.is_empty()));
         let latest =
-            self.waiting.iter().rposition(|tail| has_cards[op(tail)] && self.is_recent(tail));
+            self.waiting.iter().rposition(|tail| has_templates[op(tail)] && self.is_recent(tail));
         let tail = self.waiting.remove(latest?)?;
         let stages = &mut self.stages[op(&tail)];
         let next = stage_index(stages, tail.length + 1);
         let (earlier, later) = stages.split_at_mut(next);
         let mut nearest = later.iter_mut().chain(earlier.iter_mut().rev());
-        Some((nearest.find_map(|stage| stage.cards.pop())?, Some(tail)))
+        Some((nearest.find_map(|stage| stage.templates.pop())?, Some(tail)))
     }
 
     fn is_recent(&self, tail: &Tail) -> bool {
         self.clock - tail.clock < RECENT as u64
     }
 
-    /// Books the next card of a run, unless it ends here.
-    fn follow(&mut self, tail: Tail, cards: &[Card], random: &mut Rng) {
-        let last = &cards[tail.card as usize];
+    /// Books the next template of a run, unless it ends here.
+    fn follow(&mut self, tail: Tail, templates: &[Template], random: &mut Rng) {
+        let last = &templates[tail.template as usize];
         let stages = &mut self.stages[last.op as usize];
         let goes_on = random.f64() < chance_to_go_on(stages, tail.length);
-        let choice = &mut stage_at(stages, tail.length + 1).cards;
+        let choice = &mut stage_at(stages, tail.length + 1).templates;
         if !goes_on || choice.is_empty() {
             if self.waiting.len() == RECENT {
                 self.waiting.pop_front();
@@ -166,15 +170,18 @@ impl Runs {
             return self.waiting.push_back(tail);
         }
         let near = choice.len().saturating_sub(SEARCHED);
-        let is_like = |id: &CardId| cards[*id as usize].reuse_kind == last.reuse_kind;
+        let is_like = |id: &TemplateId| templates[*id as usize].reuse_kind == last.reuse_kind;
         let place =
             choice[near..].iter().rposition(is_like).map_or(choice.len() - 1, |at| near + at);
-        let card = choice.swap_remove(place);
+        let template = choice.swap_remove(place);
 
-        let lag = cards[card as usize].lag.known().map_or(1, |lag| lag.low.clamp(1, RECENT as u64));
+        let lag = templates[template as usize]
+            .lag
+            .known()
+            .map_or(1, |lag| lag.low.clamp(1, RECENT as u64));
         let soonest = (lag - 1).saturating_sub(self.clock - tail.clock) as usize;
         // Whoever had the turn has a longer lag, whose bucket is wider, and can wait.
-        let mut booking = Some((card, tail));
+        let mut booking = Some((template, tail));
         for turn in (soonest..RECENT).chain((0..soonest).rev()) {
             booking = std::mem::replace(&mut self.booked[turn], booking);
             if booking.is_none() {
@@ -184,9 +191,9 @@ impl Runs {
     }
 }
 
-fn place_in_run(card: &Card) -> u64 {
-    match card.run {
-        _ if !card.is_sequential => 1,
+fn place_in_run(template: &Template) -> u64 {
+    match template.run {
+        _ if !template.is_sequential => 1,
         Want { high: NO_VALUE, .. } => 2,
         Want { low, .. } => low.clamp(2, u32::MAX.into()),
     }
@@ -200,12 +207,13 @@ fn stage_at(stages: &mut [Stage], place: u64) -> &mut Stage {
     &mut stages[stage_index(stages, place)]
 }
 
-/// A stage's cards, divided by its length, are enough for that many runs. The chance is such that
+/// A stage's templates, divided by its length, are enough for that many runs. The chance is such that
 /// all stages run out together.
 fn chance_to_go_on(stages: &[Stage], length: u64) -> f64 {
     let runs_through = |index: usize| {
-        let Stage { first, cards } = &stages[index];
-        cards.len() as f64 / stages.get(index + 1).map_or(*first, |next| next.first - first) as f64
+        let Stage { first, templates } = &stages[index];
+        templates.len() as f64
+            / stages.get(index + 1).map_or(*first, |next| next.first - first) as f64
     };
     let index = stage_index(stages, length);
     match stages.get(index + 1) {
@@ -215,7 +223,7 @@ fn chance_to_go_on(stages: &[Stage], length: u64) -> f64 {
         Some(_) => 1.0,
         None => {
             let arrivals = runs_through(index - 1).min(runs_through(index));
-            1.0 - arrivals / stages[index].cards.len().max(1) as f64
+            1.0 - arrivals / stages[index].templates.len().max(1) as f64
         }
     }
 }

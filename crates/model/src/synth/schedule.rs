@@ -1,11 +1,18 @@
-//! Gives requests their times: each window gets its exact count, and gaps stay in their buckets
-//! as far as that allows.
+//! Gives requests their times.
+//!
+//! The model says two things of time, which do not agree exactly: how many requests each window has,
+//! and in which bucket the gap before each request falls. The counts win. Each request draws a gap
+//! from its bucket, and the gaps of a window are then made to fit it: first by swapping long ones for
+//! short ones of the next window, then by moving them inside their buckets, and last by cutting the
+//! longest. The silence before a window's first request is a gap too, so it takes one of the longest.
+//!
+//! Invariant: times never fall, and each lies in its request's window.
 
 use std::{cmp::Reverse, ops::Range};
 
 use fastrand::Rng;
 
-use super::card::Want;
+use super::template::Want;
 
 /// With fewer requests, a window is not expected to be busy from end to end.
 const STEADY: usize = 64;
@@ -94,14 +101,23 @@ impl Schedule {
         longest.truncate(last + 1);
         longest.sort_unstable();
 
+        // The gaps that sat at the openers' places move to the places that the longest leave.
         let mut is_taken = vec![false; gaps.len()];
-        longest.iter().for_each(|(_, at): &(_, usize)| is_taken[*at] = true);
+        for (_, at) in &longest {
+            is_taken[*at] = true;
+        }
         let displaced = openers.iter().filter(|(_, at)| !is_taken[*at]).map(|(_, at)| gaps[*at]);
         let displaced: Vec<Want> = displaced.collect();
-        openers.iter().for_each(|(_, at)| is_taken[*at] = false);
+        for (_, at) in &openers {
+            is_taken[*at] = false;
+        }
         let vacated = longest.iter().map(|(_, at)| *at).filter(|at| is_taken[*at]);
-        vacated.zip(displaced).for_each(|(at, gap)| gaps[at] = gap);
-        openers.iter().zip(longest).for_each(|((_, at), (Reverse(gap), _))| gaps[*at] = gap);
+        for (at, gap) in vacated.zip(displaced) {
+            gaps[at] = gap;
+        }
+        for ((_, at), (Reverse(gap), _)) in openers.iter().zip(longest) {
+            gaps[*at] = gap;
+        }
     }
 
     /// A time from the start of `room` to its end, both included. `next_gap` is the one that leads
@@ -161,15 +177,25 @@ fn squeeze(drawn: &mut [u64], gaps: &[Want], budget_ns: u64) {
         *gap_ns = (*gap_ns as f64 + (bound(gap) as f64 - *gap_ns as f64) * pull.min(1.0)) as u64;
     }
     if is_over && bounds_ns > budget_ns {
-        let mut sorted = drawn.to_vec();
-        sorted.sort_unstable();
-        let mut left_ns = budget_ns;
-        let cap_ns =
-            sorted.iter().zip((1..=sorted.len() as u64).rev()).find_map(|(&gap_ns, count)| {
-                let even_ns = left_ns / count;
-                left_ns -= gap_ns.min(even_ns);
-                (gap_ns > even_ns).then_some(even_ns)
-            });
-        drawn.iter_mut().for_each(|gap_ns| *gap_ns = cap_ns.unwrap_or(u64::MAX).min(*gap_ns));
+        let cap_ns = cap_that_fits(drawn, budget_ns);
+        for gap_ns in drawn {
+            *gap_ns = cap_ns.min(*gap_ns);
+        }
     }
+}
+
+/// The length to cut gaps at, so that they add up to the budget. From the shortest up, each keeps its
+/// length as long as that is no more than an even share of what is left.
+fn cap_that_fits(gaps_ns: &[u64], budget_ns: u64) -> u64 {
+    let mut sorted = gaps_ns.to_vec();
+    sorted.sort_unstable();
+    let mut left_ns = budget_ns;
+    for (index, &gap_ns) in sorted.iter().enumerate() {
+        let even_ns = left_ns / (sorted.len() - index) as u64;
+        if gap_ns > even_ns {
+            return even_ns;
+        }
+        left_ns -= gap_ns;
+    }
+    u64::MAX
 }

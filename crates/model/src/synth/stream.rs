@@ -7,28 +7,28 @@ use iomold_events::{BlockOp, BlockRequest, StreamId};
 use iomold_locality::{PAGE, scramble};
 
 use super::{
-    card::Want,
-    deck::Decks,
     place::Placer,
     runs::{Runs, Turn},
     schedule::{Schedule, Slice},
+    template::Want,
+    urn::Urns,
 };
 use crate::{BlockWorkload, Span, Window, apportion::Apportion};
 
-/// All streams together have at most this many requests in hand, and follow this many extents.
-const HAND: usize = 16_384;
+/// All streams together have at most this many requests in memory, and follow this many extents.
+const ROUND: usize = 16_384;
 const EXTENTS: usize = 4 << 20;
 
 #[derive(Debug)]
 pub(super) struct StreamSynthesizer<'a> {
     cursor: Cursor<'a>,
-    hand_size: usize,
+    round_size: usize,
     random: Rng,
-    decks: Decks,
+    urns: Urns,
     runs: Runs,
     schedule: Schedule,
     placer: Placer,
-    /// What is left of the hand, the next request last.
+    /// What is left of the round, the next request last.
     turns: Vec<Turn>,
     times_ns: Vec<u64>,
 }
@@ -57,8 +57,13 @@ impl<'a> StreamSynthesizer<'a> {
         let all_needs = workloads.iter().map(|(workload, _)| need(workload)).sum::<f64>().max(1.0);
         let start = |(&(workload, duration_ns), index): (&(&'a BlockWorkload, u64), u64)| {
             let extents = ((EXTENTS as f64 * need(workload) / all_needs) as usize).max(1024);
-            let hand_size = (HAND / workloads.len()).max(2048);
-            Self::new(workload, duration_ns, scramble(scramble(seed) ^ index), (extents, hand_size))
+            let round_size = (ROUND / workloads.len()).max(2048);
+            Self::new(
+                workload,
+                duration_ns,
+                scramble(scramble(seed) ^ index),
+                (extents, round_size),
+            )
         };
         workloads.iter().zip(0..).map(start).collect()
     }
@@ -67,10 +72,10 @@ impl<'a> StreamSynthesizer<'a> {
         workload: &'a BlockWorkload,
         duration_ns: u64,
         seed: u64,
-        (extents, hand_size): (usize, usize),
+        (extents, round_size): (usize, usize),
     ) -> Self {
-        let mut decks = Decks::new(workload);
-        let placer = Placer::new(workload, &mut decks, extents);
+        let mut urns = Urns::new(workload);
+        let placer = Placer::new(workload, &mut urns, extents);
         let timeline = &workload.timeline;
         Self {
             cursor: Cursor {
@@ -81,10 +86,10 @@ impl<'a> StreamSynthesizer<'a> {
                 span: Span::default(),
                 done: 0,
             },
-            hand_size,
+            round_size,
             random: Rng::with_seed(seed),
-            runs: Runs::new(&decks.cards),
-            decks,
+            runs: Runs::new(&urns.templates),
+            urns,
             schedule: Schedule::default(),
             placer,
             turns: Vec::new(),
@@ -92,28 +97,28 @@ impl<'a> StreamSynthesizer<'a> {
         }
     }
 
-    fn deal(&mut self) {
-        let Self { cursor, random, decks, .. } = self;
-        let slices = cursor.take_slices(self.hand_size);
+    fn draw(&mut self) {
+        let Self { cursor, random, urns, .. } = self;
+        let slices = cursor.take_slices(self.round_size);
         let requests = slices.iter().map(|slice| slice.requests as u64).sum();
         let mut mix = Apportion::starting_at(requests, cursor.span.requests(), random.u64(..));
-        let mut hand = Vec::new();
+        let mut round = Vec::new();
         for (load, op) in cursor.span.loads.iter_mut().zip(BlockOp::ALL) {
             let count = mix.part(load.count);
             load.count -= count;
             if count > 0 {
-                decks.deal((cursor.span.phase, op), count, random, &mut hand);
+                urns.draw((cursor.span.phase, op), count, random, &mut round);
             }
         }
-        self.runs.order(&mut hand, &decks.cards, random, &mut self.turns);
+        self.runs.order(&mut round, &urns.templates, random, &mut self.turns);
 
-        let mut gaps = Vec::with_capacity(hand.len());
+        let mut gaps = Vec::with_capacity(round.len());
         let mut turns = self.turns.iter();
         for slice in &slices {
             let in_window = slice.requests as f64 + slice.later_requests as f64;
             let mean_ns = (slice.window_ns.end - slice.window_ns.start) as f64 / in_window;
             gaps.extend(turns.by_ref().take(slice.requests).map(|turn| {
-                decks.cards[turn.card as usize].gap.known().unwrap_or_else(|| {
+                urns.templates[turn.template as usize].gap.known().unwrap_or_else(|| {
                     // Poisson arrivals, where the model does not say.
                     let gap_ns = (-mean_ns * (1.0 - random.f64()).ln()).min(1e18) as u64;
                     Want { low: gap_ns / 2, high: gap_ns + gap_ns / 2 }
@@ -131,16 +136,17 @@ impl Iterator for StreamSynthesizer<'_> {
 
     fn next(&mut self) -> Option<BlockRequest> {
         if self.turns.is_empty() {
-            self.deal();
+            self.draw();
         }
         let (turn, time_ns) = (self.turns.pop()?, self.times_ns.pop()?);
-        let (card, random) = (&self.decks.cards[turn.card as usize], &mut self.random);
-        let size = card.size.draw(random);
-        let offset = self.placer.place(card, size, turn.lag, random);
-        let mut request = BlockRequest::new(StreamId::default(), time_ns, card.op, offset, size);
-        request.flags = card.flags;
-        request.submitter.name = card.process;
-        let depth = card.depth.known().map(|depth| depth.bounded().draw(random).max(1));
+        let (template, random) = (&self.urns.templates[turn.template as usize], &mut self.random);
+        let size = template.size.draw(random);
+        let offset = self.placer.place(template, size, turn.lag, random);
+        let mut request =
+            BlockRequest::new(StreamId::default(), time_ns, template.op, offset, size);
+        request.flags = template.flags;
+        request.submitter.name = template.process;
+        let depth = template.depth.known().map(|depth| depth.bounded().draw(random).max(1));
         request.in_flight = depth.and_then(|depth| NonZero::new(depth.min(u32::MAX.into()) as u32));
         Some(request)
     }

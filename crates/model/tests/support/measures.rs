@@ -164,7 +164,9 @@ impl Stack {
             let mut slots: Vec<&mut u32> = self.slots.values_mut().collect();
             slots.sort_unstable();
             self.levels = <_>::default();
-            slots.into_iter().for_each(|slot| *slot = Self::append(&mut self.levels));
+            for slot in slots {
+                *slot = Self::append(&mut self.levels);
+            }
         }
         let mut index = self.slots.insert(page, Self::append(&mut self.levels))? as usize;
         let mut later = 0;

@@ -70,8 +70,9 @@ impl Connections {
     pub(crate) fn finish(self, calls: &mut Calls) {
         let mut all: Vec<_> = self.all.into_iter().collect();
         all.sort_by_key(|(key, _)| *key);
-        all.into_iter()
-            .for_each(|(key, mut connection)| connection.each(key, calls, Stream::finish));
+        for (key, mut connection) in all {
+            connection.each(key, calls, Stream::finish);
+        }
     }
 
     /// Forgets those that are not NFS, and then those that have been quiet for longest.

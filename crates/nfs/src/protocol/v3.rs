@@ -100,7 +100,7 @@ pub(super) fn results(
         _ if operation.status != Some(0) => {}
         GETATTR => attributes(xdr, operation)?,
         SETATTR | COMMIT => {
-            before_change(xdr, operation).and_then(|()| attributes_if_any(xdr, operation))?
+            before_change(xdr, operation).and_then(|()| attributes_if_any(xdr, operation))?;
         }
         LOOKUP | CREATE..=MKNOD => {
             if number == LOOKUP || xdr.flag()? {

@@ -6,7 +6,9 @@ use crate::wire::*;
 
 fn writes(count: u32, length: u32, segment: usize) -> Vec<Vec<u8>> {
     let mut connection = Connection::open(to_server(20_490));
-    (1..=count).for_each(|id| connection.exchange(&write(id, length), segment));
+    for id in 1..=count {
+        connection.exchange(&write(id, length), segment);
+    }
     connection.packets
 }
 
@@ -48,9 +50,9 @@ fn repeated_and_reordered_segments_change_nothing() {
         }
         // Close together, as disorder in a capture is.
         let mut decoder = Decoder::new(false);
-        (0..).zip(&packets).for_each(|(step, bytes)| {
-            decoder.packet(step * 100_000, Packet { link: Link::Ip, bytes, missing: 0 })
-        });
+        for (step, bytes) in (0..).zip(&packets) {
+            decoder.packet(step * 100_000, Packet { link: Link::Ip, bytes, missing: 0 });
+        }
         decoder.finish();
         let report = decoder.report();
         assert!(
@@ -110,7 +112,9 @@ fn ports_may_be_reused_by_a_connection_whose_start_was_missed() {
     let mut connection = Connection::open(to_server(2049));
     connection.exchange(&write(1, 8), 1460);
     connection.next = connection.next.map(|next| next.wrapping_sub(1_000_000));
-    (2..=5).for_each(|id| connection.exchange(&write(id, 8), 1460));
+    for id in 2..=5 {
+        connection.exchange(&write(id, 8), 1460);
+    }
     let decoded = decode(&connection.packets);
     assert_eq!((decoded.writes(), decoded.troubles), (all(5, 8), vec![(Trouble::Gap, 2)]));
 }
@@ -119,7 +123,9 @@ fn ports_may_be_reused_by_a_connection_whose_start_was_missed() {
 fn data_that_looks_like_tls_does_not_end_the_reading() {
     let mut connection = Connection::open(to_server(2049));
     connection.send(0, &[0x17, 3, 3, 0, 32, 9, 9, 9], 1460);
-    (1..=3).for_each(|id| connection.exchange(&write(id, 8), 1460));
+    for id in 1..=3 {
+        connection.exchange(&write(id, 8), 1460);
+    }
     assert_eq!(decode(&connection.packets[2..]).writes(), all(3, 8));
 }
 

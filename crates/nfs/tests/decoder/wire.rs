@@ -108,7 +108,9 @@ impl Connection {
     }
 
     pub(crate) fn exchange(&mut self, messages: &[Xdr; 2], segment: usize) {
-        (0..2).for_each(|side| self.send(side, &messages[side].record(usize::MAX), segment));
+        for (side, message) in messages.iter().enumerate() {
+            self.send(side, &message.record(usize::MAX), segment);
+        }
     }
 }
 
@@ -123,7 +125,9 @@ pub(crate) const STEP_NS: u64 = 30_000_000;
 /// The packets come at even steps.
 pub(crate) fn decode_as<'a>(packets: impl IntoIterator<Item = Packet<'a>>) -> Decoded {
     let mut decoder = Decoder::new(true);
-    (1..).zip(packets).for_each(|(step, packet)| decoder.packet(step * STEP_NS, packet));
+    for (step, packet) in (1..).zip(packets) {
+        decoder.packet(step * STEP_NS, packet);
+    }
     decoder.finish();
     let mut exchanges = std::mem::take(&mut decoder.report().exchanges);
     exchanges.sort_by_key(|exchange| exchange.time_ns);

@@ -38,7 +38,7 @@ pub(super) fn assign(
     let ids = left.iter().map(|(_, id)| *id);
     match &unnamed[..] {
         _ if unnamed.len() == left.len() => {
-            assigned.extend(unnamed.into_iter().zip(ids.map(|id| vec![id])))
+            assigned.extend(unnamed.into_iter().zip(ids.map(|id| vec![id])));
         }
         [only] if !left.is_empty() => assigned.push((only.clone(), ids.collect())),
         _ => {

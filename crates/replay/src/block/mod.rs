@@ -58,7 +58,7 @@ pub(crate) fn replay(
         Some(Engine::Uring) => Some(uring::open().to("use io_uring; try --engine threads")?),
         None => uring::open()
             .map_err(|error| {
-                survey.warnings.push(format!("threads stand in for io_uring: {error}"))
+                survey.warnings.push(format!("threads stand in for io_uring: {error}"));
             })
             .ok(),
     };

@@ -180,7 +180,9 @@ impl Ring<'_> {
         }
         let now_ns = self.clock.now_ns();
         for number in self.unsent.drain(..) {
-            self.flights[number].iter_mut().for_each(|flight| flight.issued_ns = now_ns);
+            if let Some(flight) = &mut self.flights[number] {
+                flight.issued_ns = now_ns;
+            }
         }
         let limit = Timespec::from(Duration::from_nanos(sleep_ns));
         unless_transient(match sleep_ns {
@@ -223,6 +225,8 @@ fn unless_transient(entered: io::Result<usize>) -> io::Result<()> {
 impl Drop for Ring<'_> {
     fn drop(&mut self) {
         // Only after a failure are there any, and the kernel may still be using their buffers.
-        self.flights.drain(..).flatten().for_each(std::mem::forget);
+        for item in self.flights.drain(..).flatten() {
+            std::mem::forget(item);
+        }
     }
 }

@@ -87,10 +87,8 @@ impl Descriptors {
     }
 
     pub(super) fn close_all(&mut self, file: Serial) {
-        self.by_file
-            .remove(&file)
-            .into_iter()
-            .flatten()
-            .for_each(|open| _ = self.by_age.remove(&open.number));
+        for open in self.by_file.remove(&file).into_iter().flatten() {
+            let _ = self.by_age.remove(&open.number);
+        }
     }
 }

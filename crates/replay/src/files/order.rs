@@ -64,7 +64,11 @@ impl Order {
             history.changed.into_iter().for_each(&mut after);
             match *how {
                 Use::Visits => {}
-                Use::Reads => history.lengthened.into_iter().for_each(after),
+                Use::Reads => {
+                    if let Some(lengthened) = history.lengthened {
+                        after(lengthened);
+                    }
+                }
                 Use::Writes { lengthens } => {
                     history.unsynced.push(step);
                     history.lengthened = lengthens.then_some(step).or(history.lengthened);
@@ -72,15 +76,23 @@ impl Order {
                 Use::Syncs => {
                     // It stands in for those writes, so that a later sync cannot overtake them either.
                     let had_writes = !history.unsynced.is_empty();
-                    history.unsynced.drain(..).for_each(after);
-                    history.unsynced.extend(had_writes.then_some(step));
+                    for item in history.unsynced.drain(..) {
+                        after(item);
+                    }
+                    if had_writes {
+                        history.unsynced.push(step);
+                    }
                 }
                 Use::Changes => {
-                    history.users.drain(..).for_each(after);
+                    for item in history.users.drain(..) {
+                        after(item);
+                    }
                     *history = History { changed: Some(step), ..History::default() };
                 }
             }
-            history.users.extend((*how != Use::Changes).then_some(step));
+            if *how != Use::Changes {
+                history.users.push(step);
+            }
             history.last = step;
         }
         if step.is_multiple_of(HORIZON) {

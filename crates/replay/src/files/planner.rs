@@ -38,7 +38,9 @@ impl Planner {
     /// Follows the events only to learn what they need.
     pub(crate) fn rehearse(&mut self, batch: &Batch) -> Result<(), Error> {
         self.meet(batch);
-        batch.file_events.iter().for_each(|event| _ = self.plan(event, batch.details_of(event)));
+        for event in &batch.file_events {
+            let _ = self.plan(event, batch.details_of(event));
+        }
         if self.tree.needed.most_names > MAX_NAMES {
             refuse!(
                 "the workload has over {} files at once; take a part with --until",

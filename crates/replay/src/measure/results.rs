@@ -89,8 +89,11 @@ impl Results {
     pub(crate) fn add_lateness(&mut self, role: Role, lateness_ns: u64, was_held: bool) {
         if matches!(role, Role::Measured(_)) {
             self.lateness.record(lateness_ns);
-            *if was_held { &mut self.held } else { &mut self.neglected } +=
-                u64::from(lateness_ns > LATE_NS);
+            if lateness_ns > LATE_NS && was_held {
+                self.held += 1;
+            } else if lateness_ns > LATE_NS {
+                self.neglected += 1;
+            }
         }
     }
 

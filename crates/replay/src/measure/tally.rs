@@ -131,7 +131,9 @@ impl Tally {
     ) {
         let (sums, spread) = self.ops.entry(op).or_default();
         sums.add(one);
-        latency_ns.into_iter().for_each(|latency_ns| spread.record(latency_ns));
+        if let Some(latency_ns) = latency_ns {
+            spread.record(latency_ns);
+        }
         while time_ns / self.window_ns >= MAX_WINDOWS {
             self.window_ns *= 2;
             self.windows = self.windows.chunks(2).map(Sums::of).collect();
@@ -192,7 +194,9 @@ impl Tally {
 impl Sums {
     fn of(parts: &[Self]) -> Self {
         let mut all = Self::default();
-        parts.iter().for_each(|part| all.add(*part));
+        for part in parts {
+            all.add(*part);
+        }
         all
     }
 
@@ -250,10 +254,10 @@ impl Figures {
     pub(crate) fn take_percentiles_from(&mut self, modelled: &BTreeMap<Op, Vec<&Distribution>>) {
         for (op, streams) in modelled {
             let latency = self.ops.get_mut(op.name()).and_then(|op| op.latency_ns.as_mut());
-            latency.into_iter().for_each(|latency| {
+            if let Some(latency) = latency {
                 latency.percentiles = (streams.len() == 1)
                     .then(|| Percentiles::of(|share| streams[0].quantile(share)));
-            });
+            }
         }
     }
 }

@@ -12,11 +12,11 @@ const MAX_ROUNDS: usize = 30;
 const SETTLED: f64 = 0.002;
 
 /// Padded to whole vector registers.
-type Place = [f32; FEATURES.next_multiple_of(4)];
+type Coordinates = [f32; FEATURES.next_multiple_of(4)];
 
 #[derive(Clone, Copy, Debug)]
 pub(super) struct Point {
-    pub(super) at: Place,
+    pub(super) at: Coordinates,
     pub(super) weight: f64,
 }
 
@@ -28,21 +28,23 @@ struct Clustering {
 
 impl Point {
     /// Squared.
-    pub(super) fn distance_to(&self, place: &Place) -> f32 {
+    pub(super) fn distance_to(&self, place: &Coordinates) -> f32 {
         let mut lanes = [0.0; 4];
         for (ours, theirs) in self.at.as_chunks::<4>().0.iter().zip(place.as_chunks::<4>().0) {
-            (0..4).for_each(|lane| lanes[lane] += (ours[lane] - theirs[lane]).powi(2));
+            for lane in 0..4 {
+                lanes[lane] += (ours[lane] - theirs[lane]).powi(2);
+            }
         }
         lanes.iter().sum()
     }
 
-    pub(super) fn mean(points: impl Iterator<Item = Self>) -> Option<Place> {
-        let (mut sums, mut weight) = (Place::default().map(f64::from), 0.0);
+    pub(super) fn mean(points: impl Iterator<Item = Self>) -> Option<Coordinates> {
+        let (mut sums, mut weight) = (Coordinates::default().map(f64::from), 0.0);
         for point in points {
             weight += point.weight;
-            sums.iter_mut()
-                .zip(point.at)
-                .for_each(|(sum, at)| *sum += point.weight * f64::from(at));
+            for (sum, at) in sums.iter_mut().zip(point.at) {
+                *sum += point.weight * f64::from(at);
+            }
         }
         (weight > 0.0).then(|| sums.map(|sum| (sum / weight) as f32))
     }
@@ -64,7 +66,7 @@ pub(super) fn cluster(points: &[Point], most: usize, seed: u64) -> Vec<Vec<usize
 }
 
 /// The start of k-means++: each centre is a point, drawn by its distance from those so far.
-fn scatter(points: &[Point], count: usize, random: &mut Rng) -> Vec<Place> {
+fn scatter(points: &[Point], count: usize, random: &mut Rng) -> Vec<Coordinates> {
     let (mut centres, mut distances) = (Vec::new(), vec![f32::MAX; points.len()]);
     while centres.len() < count {
         let chances =
@@ -84,7 +86,7 @@ fn scatter(points: &[Point], count: usize, random: &mut Rng) -> Vec<Place> {
 }
 
 /// Lloyd's algorithm.
-fn refine(points: &[Point], mut centres: Vec<Place>) -> Clustering {
+fn refine(points: &[Point], mut centres: Vec<Coordinates>) -> Clustering {
     let mut best = Clustering { members: Vec::new(), distortion: f64::INFINITY };
     for _ in 0..MAX_ROUNDS {
         let (mut members, mut distortion) = (vec![Vec::new(); centres.len()], 0.0);

@@ -46,7 +46,9 @@ impl Gatherer {
         sums.requests += 1;
         sums.reads += u64::from(request.op == BlockOp::Read);
         let is_kept = self.moments.len() < MAX_KEPT;
-        self.moments.extend(is_kept.then_some((elapsed * f64::from(1 << LEVELS)) as u16));
+        if is_kept {
+            self.moments.push((elapsed * f64::from(1 << LEVELS)) as u16);
+        }
         if !request.op.moves_data() {
             return;
         }
@@ -59,7 +61,9 @@ impl Gatherer {
         self.recent_ends.truncate(QUEUE - 1);
         self.recent_ends.push_front((stream, request.offset.saturating_add(size)));
         let start = address(request);
-        self.ranges.extend(is_kept.then_some((start, start.saturating_add(size))));
+        if is_kept {
+            self.ranges.push((start, start.saturating_add(size)));
+        }
     }
 
     /// Ends the interval, if it has any requests.

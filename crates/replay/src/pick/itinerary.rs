@@ -87,7 +87,9 @@ impl<'a> Scout<'a> {
             last => last.map_or(0, |(last, _)| last.end),
         };
         let warm_up = self.footprint.first_use().unwrap_or(number).max(free)..number;
-        self.legs.extend((!warm_up.is_empty()).then_some((warm_up, Role::WarmUp)));
+        if !warm_up.is_empty() {
+            self.legs.push((warm_up, Role::WarmUp));
+        }
         self.legs.push((number..number + 1, role));
     }
 

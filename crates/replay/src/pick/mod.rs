@@ -43,7 +43,9 @@ impl Picker {
 
     /// Adds the next batch's block requests.
     pub fn push(&mut self, batch: &Batch) -> Result<(), Error> {
-        batch.requests.iter().for_each(|request| self.add(request));
+        for request in &batch.requests {
+            self.add(request);
+        }
         if self.closed.len() >= MAX_BUSY_INTERVALS {
             refuse!("the trace has over {MAX_BUSY_INTERVALS} busy intervals; choose longer ones");
         }

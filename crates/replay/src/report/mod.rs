@@ -66,7 +66,9 @@ impl Report {
         if matches!(run.workload, Workload::Plan(..)) {
             replayed.duration_ns =
                 results.span_ns.map_or(0, |(start_ns, end_ns)| end_ns.saturating_sub(start_ns));
-            [&mut replayed, &mut original].into_iter().for_each(Figures::drop_rates);
+            for item in [&mut replayed, &mut original] {
+                item.drop_rates();
+            }
         }
         let mut report = Self {
             mode: run.options.mode.name(),

@@ -98,7 +98,9 @@ impl<'a, A> Feed<'a, A> {
 
     /// For a flush that the kernel will add again.
     pub(crate) fn absorb(&mut self, flush: &BlockRequest) {
-        self.pacer.iter_mut().for_each(|pacer| pacer.absorb(flush));
+        if let Some(pacer) = &mut self.pacer {
+            pacer.absorb(flush);
+        }
     }
 
     /// Adds the latency of a request that was fed without one to the original's figures.

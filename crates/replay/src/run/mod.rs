@@ -68,7 +68,9 @@ impl Run<'_> {
             });
             let (results, cost) = if options.is_dry_run {
                 let chunks = receiver.into_iter().take_while(|_| !control.is_stopped());
-                chunks.for_each(|chunk| control.advance(chunk.steps.len() as u64));
+                for chunk in chunks {
+                    control.advance(chunk.steps.len() as u64);
+                }
                 (None, Cost::default())
             } else {
                 // The default lets the kernel end a sleep 50 µs late. New threads inherit this.

@@ -1,4 +1,11 @@
 //! The modes: what each request waits for, and for how long after.
+//!
+//! Every mode comes down to edges. An edge says that a step is due no sooner than some delay after an
+//! earlier step was due, or has completed. The delays come from the recorded times. So on a target
+//! that is exactly as fast as the original, each mode gives the recorded times back, unless it drops
+//! the delays in order to run flat out. On a slower one, whatever waits for a completion moves later.
+//!
+//! Invariant: an edge points only to an earlier step, so the schedule can never deadlock.
 
 use std::{
     cmp::Reverse,
@@ -112,7 +119,9 @@ impl Pacer {
             (Mode::Dependency, None) => self.after_hint(past, request, edges),
             (Mode::Dependency, Some(loops)) => self.in_turn(past, request, loops, edges),
         }
-        edges[first..].iter_mut().for_each(|edge| edge.delay_ns = self.scaled(edge.delay_ns));
+        for edge in &mut edges[first..] {
+            edge.delay_ns = self.scaled(edge.delay_ns);
+        }
         self.after_own_thread(step, request, edges);
         let is_first = self.previous.replace(past).is_none();
         let has_own_time = self.mode == Mode::Timed || is_first;
@@ -121,16 +130,22 @@ impl Pacer {
 
     /// The flush that the kernel added after a write with FUA is replayed as part of that write.
     pub(super) fn absorb(&mut self, flush: &BlockRequest) {
-        let durable = self.streams.get_mut(&flush.stream).map(|loops| &mut loops.durable);
-        let write =
-            durable.and_then(|write| write.take_if(|write| write.completed_ns <= flush.issued_ns));
-        let Some(write) = write else { return };
+        let Some(loops) = self.streams.get_mut(&flush.stream) else { return };
+        let Some(write) = loops.durable.take_if(|write| write.completed_ns <= flush.issued_ns)
+        else {
+            return;
+        };
+        // Whoever waited for the flush must now wait for the write, which ends when the flush did.
         let completed_ns = flush.issued_ns.saturating_add(flush.latency_ns.unwrap_or(0));
-        let (whole, was_running) =
-            (Past { completed_ns, issued_ns: flush.issued_ns, ..write }, self.running.len());
+        let whole = Past { completed_ns, issued_ns: flush.issued_ns, ..write };
+        let was_running = self.running.len();
         self.running.retain(|Reverse(past)| past.step != write.step);
-        self.running.extend((self.running.len() < was_running).then_some(Reverse(whole)));
-        self.recent.extend((self.mode == Mode::Dependency).then_some(whole));
+        if self.running.len() < was_running {
+            self.running.push(Reverse(whole));
+        }
+        if self.mode == Mode::Dependency {
+            self.recent.push_back(whole);
+        }
     }
 
     fn scaled(&self, recorded_ns: u64) -> u64 {
@@ -148,10 +163,14 @@ impl Pacer {
         Some(Edge { after: Event::Due(previous.step), delay_ns })
     }
 
+    /// Takes the next awaited step that had completed by then in the recording.
     fn completed_by(&mut self, time_ns: u64) -> Option<Past> {
-        let Reverse(first) = self.running.peek()?;
-        let is_over = first.completed_ns <= time_ns || self.running.len() as u64 >= HORIZON;
-        is_over.then(|| self.running.pop()).flatten().map(|Reverse(past)| past)
+        let Reverse(first) = *self.running.peek()?;
+        if first.completed_ns > time_ns && (self.running.len() as u64) < HORIZON {
+            return None;
+        }
+        self.running.pop();
+        Some(first)
     }
 
     /// Earlier completions need no edges, since the previous step has waited for them.
@@ -162,7 +181,9 @@ impl Pacer {
             edges.push(past.completion(this.issued_ns));
         }
         edges.extend(gap);
-        self.running.extend(blocks.then_some(Reverse(this)));
+        if blocks {
+            self.running.push(Reverse(this));
+        }
     }
 
     /// Hints stay within a thread. A thread that syncs also waits for the journal's, and that for it.
@@ -170,32 +191,48 @@ impl Pacer {
         let submitted_ns = this.issued_ns.saturating_sub(request.queue_ns);
         while let Some(past) = self.completed_by(submitted_ns) {
             let loops = self.streams.entry(past.stream).or_default();
-            *if past.is_journal() { &mut loops.journal } else { &mut loops.sync } = Some(past);
-        }
-        let awaited =
-            request.wait.and_then(|wait| Some((self.awaited(this, wait)?, wait.think_ns)));
-        let waker = self.streams.get(&this.stream).zip(awaited).and_then(|(loops, (own, _))| {
-            let other = if this.is_journal() { loops.sync } else { loops.journal };
-            other.filter(|other| {
-                (this.is_journal() || own.is_sync()) && other.completed_ns > own.completed_ns
-            })
-        });
-        match awaited {
-            Some((own, think_ns)) => {
-                let delay_ns = if waker.is_some() { 0 } else { think_ns };
-                edges.push(Edge { after: Event::Completion(own.step), delay_ns });
-                edges.extend(waker.map(|waker| waker.completion(submitted_ns)));
+            if past.is_journal() {
+                loops.journal = Some(past);
+            } else {
+                loops.sync = Some(past);
             }
-            None => edges.extend(self.keeping_gap(this)),
+        }
+        if let Some(wait) = request.wait
+            && let Some(own) = self.awaited(this, wait)
+        {
+            // If the other side woke it, the time between was spent waiting and not thinking.
+            let waker = self.waker(this, own);
+            let delay_ns = if waker.is_some() { 0 } else { wait.think_ns };
+            edges.push(Edge { after: Event::Completion(own.step), delay_ns });
+            edges.extend(waker.map(|waker| waker.completion(submitted_ns)));
+        } else {
+            edges.extend(self.keeping_gap(this));
         }
         let wakes = request.is_awaited && (this.is_journal() || this.is_sync());
-        self.running.extend(wakes.then_some(Reverse(this)));
+        if wakes {
+            self.running.push(Reverse(this));
+        }
         self.recent.push_back(this);
         while self.recent.len() as u64 >= HORIZON {
             self.recent.pop_front();
         }
     }
 
+    /// The request of the other side, journal or sync, that completed after `own`, which is the one of
+    /// its own thread that `this` waited for.
+    fn waker(&self, this: Past, own: Past) -> Option<Past> {
+        let loops = self.streams.get(&this.stream)?;
+        let other = if this.is_journal() {
+            loops.sync?
+        } else if own.is_sync() {
+            loops.journal?
+        } else {
+            return None;
+        };
+        (other.completed_ns > own.completed_ns).then_some(other)
+    }
+
+    /// The step that a hint points to. A hint gives only a time, which several may share.
     fn awaited(&self, this: Past, wait: Wait) -> Option<Past> {
         let issued_ns = this.issued_ns.checked_sub(wait.earlier_ns.get())?;
         let first = self.recent.partition_point(|past| past.issued_ns < issued_ns);
@@ -206,8 +243,9 @@ impl Pacer {
             .copied()
     }
 
-    /// So many loops take the requests in order. Each thinks for what its mean latency leaves of
-    /// its gap, so on the original device the model keeps its own times.
+    /// A model has no threads, so `count` loops take its requests in turn. A loop's think time is the
+    /// time from when its last request would have completed, at the mean latency, to the next one's
+    /// recorded time. So on the original device the model keeps its own times.
     fn in_turn(&mut self, this: Past, request: &Recorded, count: usize, edges: &mut Vec<Edge>) {
         let gap = self.keeping_gap(this);
         let loops = self.streams.entry(this.stream).or_default();
@@ -223,9 +261,12 @@ impl Pacer {
             let delay_ns = this.issued_ns.saturating_sub(free_ns);
             edges.push(Edge { after: Event::Turn(this.stream), delay_ns });
         }
-        loops.ends_ns.extend(request.is_awaited.then_some(this.completed_ns));
+        if request.is_awaited {
+            loops.ends_ns.push_back(this.completed_ns);
+        }
     }
 
+    /// Keeps a thread's requests in order, and one at a time if they block it.
     fn after_own_thread(&mut self, step: u64, request: &Recorded, edges: &mut Vec<Edge>) {
         let keeps_order = self.mode == Mode::Dependency || matches!(request.op, Op::File(_));
         let Some(thread) = request.thread.filter(|_| keeps_order) else { return };

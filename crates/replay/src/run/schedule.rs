@@ -275,28 +275,38 @@ impl<'a, A> Schedule<'a, A> {
         let time_ns = match after {
             Event::Due(earlier) => {
                 let slot = &mut self.slots[index(earlier)];
-                slot.follow_due.extend((slot.blockers > 0).then_some(waiter));
+                if slot.blockers > 0 {
+                    slot.follow_due.push(waiter);
+                }
                 (slot.blockers == 0).then_some(slot.due_ns)
             }
             Event::Completion(earlier) => {
                 let slot = &mut self.slots[index(earlier)];
-                slot.follow_completion.extend(slot.completed_ns.is_none().then_some(waiter));
+                if slot.completed_ns.is_none() {
+                    slot.follow_completion.push(waiter);
+                }
                 slot.completed_ns
             }
             Event::Turn(stream) => {
                 let turns = self.turns.entry(stream).or_default();
-                turns.claims.extend(turns.given_ns.is_empty().then_some(waiter));
+                if turns.given_ns.is_empty() {
+                    turns.claims.push_back(waiter);
+                }
                 turns.given_ns.pop_front()
             }
         };
-        time_ns.into_iter().for_each(|time_ns| self.release(waiter, time_ns));
+        if let Some(time_ns) = time_ns {
+            self.release(waiter, time_ns);
+        }
     }
 
     fn release(&mut self, Waiter { step, delay_ns }: Waiter, time_ns: u64) {
         let slot = &mut self.slots[index(step)];
         slot.due_ns = slot.due_ns.max(time_ns.saturating_add(delay_ns));
         slot.blockers -= 1;
-        self.settled.extend((slot.blockers == 0).then_some(step));
+        if slot.blockers == 0 {
+            self.settled.push(step);
+        }
     }
 
     fn spread(&mut self) {

@@ -193,7 +193,9 @@ impl<W: Write> IologEncoder<W> {
 
 impl<W: Write + Send> Encoder<W> for IologEncoder<W> {
     fn write(&mut self, batch: &Batch) -> io::Result<()> {
-        batch.streams.iter().for_each(|stream| self.name_file(stream.id, &stream.name));
+        for stream in &batch.streams {
+            self.name_file(stream.id, &stream.name);
+        }
         batch.requests.iter().try_for_each(|request| self.write_request(request))
     }
 

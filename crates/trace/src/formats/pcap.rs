@@ -76,10 +76,10 @@ impl Layout {
         let (rest, block) = parse(bytes).map_err(|error| error.map(drop))?;
         match block {
             Block::SectionHeader(section) => {
-                (self.is_big_endian, self.interfaces) = (section.big_endian(), Vec::new())
+                (self.is_big_endian, self.interfaces) = (section.big_endian(), Vec::new());
             }
             Block::InterfaceDescription(found) if self.interfaces.len() < MAX_INTERFACES => {
-                self.interfaces.push(self.interface(&found).ok_or(nom::Err::Error(()))?)
+                self.interfaces.push(self.interface(&found).ok_or(nom::Err::Error(()))?);
             }
             Block::EnhancedPacket(found) => {
                 let bytes = found.data.get(..found.caplen as usize).ok_or(nom::Err::Error(()))?;
@@ -231,9 +231,9 @@ impl PcapReader {
         for ((peers, trouble), times) in report.troubles {
             let Some(stream) = self.stream(peers, sink)? else { continue };
             *self.troubles.entry(trouble).or_default() += times;
-            nfs::loss(trouble, times, stream, self.now_ns)
-                .into_iter()
-                .for_each(|loss| sink.lose(loss));
+            if let Some(loss) = nfs::loss(trouble, times, stream, self.now_ns) {
+                sink.lose(loss);
+            }
         }
         Ok(())
     }

@@ -121,7 +121,9 @@ pub(super) fn align(
     sources: &mut [Source],
     warnings: &mut Vec<String>,
 ) -> Result<Timebase, ReadError> {
-    sources.iter_mut().try_for_each(|source| source.peek_ns().map(drop))?;
+    for source in sources.iter_mut() {
+        source.peek_ns().map(drop)?;
+    }
     let mut begun: Vec<(i128, &mut Source)> =
         sources.iter_mut().filter_map(|source| Some((source.own_start_ns()?, source))).collect();
     let Some(format) = begun.first().map(|(_, source)| source.format) else {

@@ -248,7 +248,9 @@ impl Sink {
             self.layers.push(Layer::Block);
             Some(StreamId(self.names.len() as u16 - 1))
         } else {
-            self.unselected.extend((self.unselected.len() < OTHER_STREAMS_SHOWN).then_some(name));
+            if self.unselected.len() < OTHER_STREAMS_SHOWN {
+                self.unselected.push(name);
+            }
             None
         };
         // Remembering the unselected only saves time, so it can stop.

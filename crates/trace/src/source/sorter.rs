@@ -127,7 +127,9 @@ mod tests {
         let (mut sorter, mut output) = (Sorter::new(40), Vec::new());
         for item in &items {
             sorter.push(*item).unwrap();
-            output.extend(sorter.is_full().then(|| sorter.pop().unwrap()));
+            if sorter.is_full() {
+                output.push(sorter.pop().unwrap());
+            }
         }
         assert!(sorter.push((5, 0)).unwrap_err().contains("more than 40 records"));
         output.extend(std::iter::from_fn(|| sorter.pop()));

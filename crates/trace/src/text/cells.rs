@@ -24,7 +24,9 @@ pub(crate) fn push_flags(flags: Flags, out: &mut Vec<u8>) {
     for (index, (_, name)) in
         Flags::NAMED.iter().filter(|(flag, _)| flags.contains(*flag)).enumerate()
     {
-        out.extend((index > 0).then_some(b'+'));
+        if index > 0 {
+            out.push(b'+');
+        }
         out.extend_from_slice(name.as_bytes());
     }
 }

@@ -95,7 +95,7 @@ fn any_other_table_through_a_map() {
     ] {
         let mapped = |ops: &str| {
             read_with(table, |options| {
-                (options.columns, options.ops) = (Some(map.parse().unwrap()), ops.parse().unwrap())
+                (options.columns, options.ops) = (Some(map.parse().unwrap()), ops.parse().unwrap());
             })
         };
         assert_eq!(

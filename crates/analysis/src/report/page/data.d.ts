@@ -58,7 +58,7 @@ interface Category {
 interface Cube {
   axes: { name: string; categories: Category[] }[];
   cells: number[][];
-  is_thinned: boolean;
+  is_sampled: boolean;
 }
 
 interface Places {

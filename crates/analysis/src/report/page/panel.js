@@ -243,4 +243,4 @@ const wholeNote = (sides) => (sides.some(({ phase }) => phase !== null) ? "All p
 
 /** @type {(sides: Side[]) => string} */
 const cubeNote = (sides) =>
-  phaseNote(sides) + (sides.some(({ stream }) => stream.cube.is_thinned) ? "Drawn from a sample of the matrix. " : "");
+  phaseNote(sides) + (sides.some(({ stream }) => stream.cube.is_sampled) ? "Drawn from a sample of the matrix. " : "");

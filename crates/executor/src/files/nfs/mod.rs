@@ -96,15 +96,15 @@ impl Export {
                 }
             }
             (Call::Remove | Call::RemoveFolder, _) => {
-                client.remove(self.name(subject)?, *call == Call::RemoveFolder)?
+                client.remove(self.name(subject)?, *call == Call::RemoveFolder)?;
             }
             (Call::Rename, _) => client.rename(self.name(subject)?, other()?)?,
             // A folder cannot be linked, so that is how a link fails.
             (Call::Link, file) => {
-                client.link(self.handle(file.as_ref().unwrap_or(&subject.folder))?, other()?)?
+                client.link(self.handle(file.as_ref().unwrap_or(&subject.folder))?, other()?)?;
             }
             (Call::Lookup | Call::Open { truncates: false }, _) | (_, None) => {
-                _ = client.lookup(self.name(subject)?)?
+                _ = client.lookup(self.name(subject)?)?;
             }
             (Call::Read { offset, size }, Some(file)) => {
                 let file = self.handle(file)?;

@@ -262,7 +262,9 @@ impl Client {
         reply.take(8)?;
         while reply.optional(8)?.is_some() {
             let (name, _cookie) = (reply.opaque()?, reply.long()?);
-            names.extend((!matches!(name, b"." | b"..")).then(|| name.to_vec()));
+            if !matches!(name, b"." | b"..") {
+                names.push(name.to_vec());
+            }
         }
         Ok(names)
     }

@@ -7,7 +7,7 @@ use iomold_locality::PAGE;
 use super::{names::least_size, working_set::Use};
 use crate::{
     FileCell, Jump, WriteKind,
-    files::{MAX_FILE_CELLS, Shape, thin},
+    files::{MAX_FILE_CELLS, Shape, sparsify},
 };
 
 /// The others tell of the capture or of the file, and not of what was asked.
@@ -51,7 +51,9 @@ pub(super) fn measure(event: &FileEvent, layer: Layer, file: Option<&mut Use>) -
             file.cursor = if op == FileOp::Open { 0 } else { file.cursor };
         }
         file.set_size(after);
-        least_size(event).into_iter().for_each(|size| file.reach(size));
+        if let Some(size) = least_size(event) {
+            file.reach(size);
+        }
     }
     let is_aligned = offset.is_some_and(|offset| offset.is_multiple_of(PAGE));
     let (flags, offset) = (event.flags & ASKED, offset.map(FileCell::offset_class));
@@ -67,10 +69,9 @@ impl Cells {
             *bytes += u128::from(each.unwrap_or(0)) * u128::from(cell.count);
         }
         if self.0.len() > 16 * MAX_FILE_CELLS {
-            std::mem::take(self)
-                .finish(4 * MAX_FILE_CELLS)
-                .into_iter()
-                .for_each(|cell| self.add(cell));
+            for cell in std::mem::take(self).finish(4 * MAX_FILE_CELLS) {
+                self.add(cell);
+            }
         }
     }
 
@@ -88,7 +89,7 @@ impl Cells {
         let mut cells: Vec<_> = self.0.into_iter().collect();
         cells.sort_by_key(|(shape, _)| *shape);
         let mut cells = cells.into_iter().map(|(_, sums)| with_means(sums)).collect();
-        thin(&mut cells, most);
+        sparsify(&mut cells, most);
         cells
     }
 }

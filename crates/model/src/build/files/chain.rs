@@ -111,12 +111,9 @@ impl Chain {
             &mut self.current,
             Interval { busy_ns: end_ns..end_ns, ..Interval::default() },
         );
-        self.intervals.extend((!steps.is_empty()).then_some(Interval {
-            steps,
-            classes,
-            carried,
-            ..ended
-        }));
+        if !steps.is_empty() {
+            self.intervals.push(Interval { steps, classes, carried, ..ended });
+        }
         if self.intervals.len() > self.budget {
             halve(&mut self.intervals, &mut self.window_ns, self.budget * 3 / 4);
         }

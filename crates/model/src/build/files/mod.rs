@@ -106,12 +106,13 @@ impl FileBuilder {
                 [Role::File, Role::NewFile][usize::from(is_created)]
             }
         });
-        subject
-            .filter(|found| found.is_folder)
-            .into_iter()
-            .for_each(|folder| self.working_set.forget(folder.key));
+        if let Some(folder) = subject.filter(|found| found.is_folder) {
+            self.working_set.forget(folder.key);
+        }
         let file = subject.filter(|found| !found.is_folder);
-        file.into_iter().for_each(|file| self.repair(file, moment));
+        if let Some(file) = file {
+            self.repair(file, moment);
+        }
         if let (Some(_), Some(identity)) = (file, event.file) {
             self.identities.add(alias_of(identity));
         }

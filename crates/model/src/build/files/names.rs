@@ -48,7 +48,7 @@ struct Folder {
 }
 
 #[derive(Clone, Copy, Debug)]
-struct Place<'a> {
+struct FolderEntry<'a> {
     home: u32,
     name: &'a [u8],
     alias: u64,
@@ -130,7 +130,9 @@ impl Names {
         let lacks_creation = !is_created && named == Some(GONE) && by_id.is_none();
         let replaced = by_name.filter(|node| is_created && !self.nodes[*node as usize].is_folder);
         let lacks_removal = replaced.map(|node| self.nodes[node as usize].key);
-        replaced.into_iter().for_each(|node| self.discard(node));
+        if let Some(node) = replaced {
+            self.discard(node);
+        }
 
         let is_new = is_created || lacks_creation;
         let (key, node) = match by_id.or(by_name).filter(|_| !is_new) {
@@ -152,10 +154,9 @@ impl Names {
             || matches!(event.op, FileOp::Mkdir | FileOp::Rmdir);
         if let Some(node) = node {
             // The name was seen alone before, and turns out to be this file's.
-            by_name
-                .filter(|other| *other != node && !is_new)
-                .into_iter()
-                .for_each(|other| self.merge(other));
+            if let Some(other) = by_name.filter(|other| *other != node && !is_new) {
+                self.merge(other);
+            }
             is_folder |= self.nodes[node as usize].is_folder;
             self.describe(node, place, id, is_folder, event.file_size);
             let amount = &mut self.nodes[node as usize].amount;
@@ -171,7 +172,7 @@ impl Names {
     fn change_names(
         &mut self,
         op: FileOp,
-        [place, other]: [Option<Place<'_>>; 2],
+        [place, other]: [Option<FolderEntry<'_>>; 2],
         node: Option<u32>,
         is_folder: bool,
     ) {
@@ -183,12 +184,15 @@ impl Names {
             self.last_folder = Default::default();
         }
         match other.filter(|_| op == FileOp::Rename) {
-            None => node.into_iter().for_each(|node| self.discard(node)),
+            None => {
+                if let Some(node) = node {
+                    self.discard(node);
+                }
+            }
             Some(other) => {
-                self.live(other.alias)
-                    .filter(|old| Some(*old) != node)
-                    .into_iter()
-                    .for_each(|old| self.discard(old));
+                if let Some(old) = self.live(other.alias).filter(|old| Some(*old) != node) {
+                    self.discard(old);
+                }
                 match node {
                     Some(node) => self.bind(other.alias, node),
                     None => _ = self.aliases.remove(&other.alias),
@@ -197,20 +201,20 @@ impl Names {
         }
     }
 
-    fn place<'a>(&mut self, Name { parent, last }: Name<'a>) -> Option<Place<'a>> {
+    fn place<'a>(&mut self, Name { parent, last }: Name<'a>) -> Option<FolderEntry<'a>> {
         let name = last?;
         let folder = match parent {
             Parent::Id(id) => self.folder(None, alias_of(id)),
             Parent::Path(path) => self.folder_at(path),
         };
-        Some(Place { home: folder.home, name, alias: alias_in(folder, name) })
+        Some(FolderEntry { home: folder.home, name, alias: alias_in(folder, name) })
     }
 
     fn folder_at(&mut self, path: &[u8]) -> Folder {
         if self.last_folder.0 != path {
             let mut folder = Folder::default();
             for name in Parent::folders(path) {
-                let place = Place { home: folder.home, name, alias: alias_in(folder, name) };
+                let place = FolderEntry { home: folder.home, name, alias: alias_in(folder, name) };
                 folder = self.folder(Some(place), place.alias);
             }
             self.last_folder = (path.to_vec(), folder);
@@ -218,7 +222,7 @@ impl Names {
         self.last_folder.1
     }
 
-    fn folder(&mut self, place: Option<Place<'_>>, alias: u64) -> Folder {
+    fn folder(&mut self, place: Option<FolderEntry<'_>>, alias: u64) -> Folder {
         let Some(index) = self.live(alias).or_else(|| self.add(alias, false)) else {
             return Folder { key: alias, home: place.map_or(ROOT, |place| place.home) };
         };
@@ -233,7 +237,7 @@ impl Names {
     fn describe(
         &mut self,
         index: u32,
-        place: Option<Place<'_>>,
+        place: Option<FolderEntry<'_>>,
         id: Option<u64>,
         is_folder: bool,
         size: Option<u64>,
@@ -256,7 +260,9 @@ impl Names {
             self.unbind(earlier, index);
             self.bind(id, index);
         }
-        place.into_iter().for_each(|place| self.bind(place.alias, index));
+        if let Some(place) = place {
+            self.bind(place.alias, index);
+        }
     }
 
     fn live(&self, alias: u64) -> Option<u32> {

@@ -42,12 +42,15 @@ impl Totals {
         op.totals.errors += u64::from(event.error.is_some());
         let refusal = event.error.map(u16::from).filter(|error| *error != Step::NO_SUCH_NAME);
         op.totals.refusal = refusal.unwrap_or(op.totals.refusal);
-        event
-            .flags
-            .iter()
-            .for_each(|flag| op.totals.flag_counts[flag.bits().trailing_zeros() as usize] += 1);
-        event.latency_ns.into_iter().for_each(|latency_ns| op.latency_ns.record(latency_ns, 1));
-        event.size.into_iter().for_each(|size| op.sizes.record(size, 1));
+        for flag in event.flags.iter() {
+            op.totals.flag_counts[flag.bits().trailing_zeros() as usize] += 1;
+        }
+        if let Some(latency_ns) = event.latency_ns {
+            op.latency_ns.record(latency_ns, 1);
+        }
+        if let Some(size) = event.size {
+            op.sizes.record(size, 1);
+        }
         if let Some(wait) = event.wait {
             self.think_ns
                 .get_or_insert_with(|| Recorder::with_significant_digits(1))

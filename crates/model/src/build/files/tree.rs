@@ -69,11 +69,9 @@ fn folders(nodes: &[Node], most: usize) -> (Vec<Folder>, Vec<usize>) {
             let has_room = folders.len() < most && depth < MAX_DEPTH;
             places[child as usize] = if has_room { folders.len() } else { above };
             let name = fit_name(&nodes[child as usize].name).to_vec();
-            folders.extend(has_room.then(|| Folder {
-                parent: above as u32,
-                name,
-                ..Folder::default()
-            }));
+            if has_room {
+                folders.push(Folder { parent: above as u32, name, ..Folder::default() });
+            }
             queue.push((child, depth + 1));
         }
         next += 1;

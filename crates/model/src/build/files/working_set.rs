@@ -91,7 +91,9 @@ impl WorkingSet {
                 is_carried: before.is_some(),
                 ..Use::default()
             };
-            self.current.extend(survives(key, self.halvings).then_some((key, fresh)));
+            if survives(key, self.halvings) {
+                self.current.insert(key, fresh);
+            }
         }
         self.current.get_mut(&key)
     }
@@ -103,7 +105,9 @@ impl WorkingSet {
     }
 
     fn see(&mut self, key: u64) {
-        self.seen.extend(survives(key, self.seen_halvings).then_some(key));
+        if survives(key, self.seen_halvings) {
+            self.seen.insert(key);
+        }
         while self.seen.len() > self.budget {
             (self.seen_halvings, self.is_exact) = (self.seen_halvings + 1, false);
             self.seen.retain(|key| survives(*key, self.seen_halvings));

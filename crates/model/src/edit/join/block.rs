@@ -6,8 +6,8 @@ use super::{Part, busiest, locality};
 use crate::{
     BlockWorkload, Content, Distribution, EditError, Load, OpTotals, Options, Timeline,
     build::MAX_WINDOWS,
+    codec::MAX_REQUESTS,
     edit::at_most,
-    file::MAX_REQUESTS,
     phases::{MAX_CELLS_PER_PHASE, Phases},
 };
 
@@ -41,7 +41,9 @@ pub(super) fn join(
         let matrices = std::mem::take(&mut part.phases).into_iter();
         let ids: Vec<u16> =
             matrices.map(|matrix| phases.assign(matrix, MAX_CELLS_PER_PHASE)).collect();
-        part.timeline.spans.iter_mut().for_each(|span| span.phase = ids[usize::from(span.phase)]);
+        for span in &mut part.timeline.spans {
+            span.phase = ids[usize::from(span.phase)];
+        }
         joined.timeline.append(&part.timeline, *start_ns, *end_ns);
         joined.timeline.limit_to(MAX_WINDOWS.min(rows / 2));
         phases.tidy(&mut joined.timeline);

@@ -3,9 +3,9 @@
 use super::{Part, busiest};
 use crate::{
     Content, Distribution, EditError, FileTotals, FileWorkload,
+    codec::MAX_REQUESTS,
     edit::at_most,
-    file::MAX_REQUESTS,
-    files::{MAX_FILE_CELLS, MAX_INTERVALS, halve, thin},
+    files::{MAX_FILE_CELLS, MAX_INTERVALS, halve, sparsify},
     sample::KeySample,
 };
 
@@ -93,8 +93,10 @@ impl FileWorkload {
         self.patterns.gaps_ns =
             Distribution::joined(self.patterns.gaps_ns.take(), later.patterns.gaps_ns.as_ref());
         self.cells.append(&mut later.cells);
-        thin(&mut self.cells, 2 * MAX_FILE_CELLS);
-        later.ops.iter().for_each(|(op, more)| self.ops.entry(*op).or_default().add(more));
+        sparsify(&mut self.cells, 2 * MAX_FILE_CELLS);
+        for (op, more) in &later.ops {
+            self.ops.entry(*op).or_default().add(more);
+        }
         self.repairs = [0, 1].map(|kind| self.repairs[kind].saturating_add(later.repairs[kind]));
         self.processes.append(&mut later.processes);
         self.content = Content::joined(self.content.take(), later.content);

@@ -9,7 +9,7 @@ use std::{cmp::Reverse, collections::BTreeMap};
 use iomold_events::{Layer, MAX_STREAMS};
 
 use super::{EditError, at_most};
-use crate::{Load, Model, Process, StreamModel, Workload, build::PROCESSES_KEPT, file::MAX_ROWS};
+use crate::{Load, Model, Process, StreamModel, Workload, build::PROCESSES_KEPT, codec::MAX_ROWS};
 
 /// Clocks that were read apart may disagree by this much.
 const OVERLAP_TOLERANCE_NS: u64 = 1_000_000;
@@ -199,9 +199,9 @@ fn join_stream(
 
 fn busiest(processes: Vec<Process>) -> Vec<Process> {
     let mut loads = BTreeMap::<String, Load>::new();
-    processes
-        .into_iter()
-        .for_each(|Process { name, load }| *loads.entry(name).or_default() += load);
+    for Process { name, load } in processes {
+        *loads.entry(name).or_default() += load;
+    }
     let mut all: Vec<_> = loads.into_iter().map(|(name, load)| Process { name, load }).collect();
     all.sort_by_key(|process| Reverse(process.load.count));
     all.truncate(PROCESSES_KEPT);

@@ -1,9 +1,9 @@
 //! Draws file events that could have happened: none is on a file that does not exist by then.
 //!
-//! In each interval, `order` deals the steps, `cast` finds each a file, `shapes` gives it a size and
+//! In each interval, `order` draws the steps, `active` finds each a file, `shapes` gives it a size and
 //! an offset there, and `clock` a time.
 
-mod cast;
+mod active;
 mod clock;
 mod namespace;
 mod order;
@@ -15,11 +15,11 @@ use fastrand::Rng;
 use iomold_events::{Batch, FileDetails, FileEvent, FileFlags, FileId, FileOp, Layer, StreamId};
 
 use self::{
-    cast::Cast,
+    active::ActiveFiles,
     clock::Clock,
     namespace::{Entry, Namespace},
-    order::{Dealt, Order},
-    shapes::{Card, Shapes},
+    order::{NextStep, Order},
+    shapes::{Shapes, Template},
 };
 use crate::{FileWorkload, Interval, MAX_OFFSET, Role, Step, files::Purpose};
 
@@ -34,11 +34,11 @@ pub(super) struct FileSynthesizer<'a> {
     intervals: std::slice::Iter<'a, Interval>,
     random: Rng,
     order: Order,
-    cast: Cast<'a>,
+    active: ActiveFiles<'a>,
     names: Namespace<'a>,
     shapes: Shapes<'a>,
     clock: Clock,
-    /// The member of the cast that was used last, and the folder that it is in.
+    /// The active file that was used last, and the folder that it is in.
     current: (usize, u32),
     next: Option<FileEvent>,
     paths: [Vec<u8>; 2],
@@ -56,7 +56,7 @@ impl<'a> FileSynthesizer<'a> {
             intervals: workload.intervals.iter(),
             random: Rng::with_seed(seed),
             order: Order::new(workload),
-            cast: Cast::new(workload, (2 * MAX_FILES / streams).clamp(256, MAX_FILES)),
+            active: ActiveFiles::new(workload, (2 * MAX_FILES / streams).clamp(256, MAX_FILES)),
             names: Namespace::new(workload, tenant),
             shapes: Shapes::new(workload),
             clock: Clock::new(&workload.patterns),
@@ -83,26 +83,29 @@ impl<'a> FileSynthesizer<'a> {
     }
 
     fn draw(&mut self) -> Option<FileEvent> {
-        let dealt = loop {
-            if let Some(dealt) = self.order.deal(&mut self.random, |step| self.cast.allows(step)) {
-                break dealt;
+        let drawn = loop {
+            if let Some(drawn) = self.order.draw(&mut self.random, |step| self.active.allows(step))
+            {
+                break drawn;
             }
             let interval = self.intervals.next()?;
             self.order.begin(interval);
             self.clock.begin(interval);
-            self.cast.begin(interval, &mut self.names, &mut self.random);
+            self.active.begin(interval, &mut self.names, &mut self.random);
             self.current.0 = usize::MAX;
         };
-        let step = dealt.step;
+        let step = drawn.step;
         if step.starts_call {
-            self.clock.advance(&mut self.random, self.order.calls, dealt.patterns);
+            self.clock.advance(&mut self.random, self.order.calls, drawn.patterns);
         }
         let mut event = FileEvent::new(StreamId(0), self.clock.now_ns(), step.op);
         event.flags.set(FileFlags::CALL, step.starts_call && self.workload.layer == Layer::Nfs);
-        self.paths.iter_mut().for_each(Vec::clear);
+        for path in &mut self.paths {
+            path.clear();
+        }
         match step.role {
             Role::Missing | Role::Refused => self.fail(step, &mut event),
-            Role::File if !step.removes() => self.use_file(dealt, &mut event),
+            Role::File if !step.removes() => self.use_file(drawn, &mut event),
             _ => self.other(step, &mut event),
         }
         Some(event)
@@ -117,7 +120,7 @@ impl<'a> FileSynthesizer<'a> {
             step.op,
             FileOp::Mkdir | FileOp::Rmdir | FileOp::Readdir | FileOp::ReaddirPlus
         );
-        let subject = match self.cast.file(self.current.0) {
+        let subject = match self.active.file(self.current.0) {
             _ if step.role == Role::Missing => self.names.unnamed(self.current.1),
             _ if is_of_folder => self.names.folder(self.current.1),
             file => file.unwrap_or_else(|| self.names.unnamed(self.current.1)),
@@ -133,25 +136,30 @@ impl<'a> FileSynthesizer<'a> {
         }
     }
 
-    fn use_file(&mut self, Dealt { step, is_on_same_file, .. }: Dealt, event: &mut FileEvent) {
+    fn use_file(
+        &mut self,
+        NextStep { step, is_on_same_file, .. }: NextStep,
+        event: &mut FileEvent,
+    ) {
         let (mut least, mut best) = (u8::MAX, (None, None));
         for attempt in 0..ATTEMPTS {
             let (op, random) = (step.op, &mut self.random);
             let stays = is_on_same_file && (attempt < ATTEMPTS / 2 || least < 1);
-            let same = stays.then(|| self.cast.use_of(self.current.0, op, random)).flatten();
-            let chosen = same.or_else(|| self.cast.any_use(op, random));
-            let card =
+            let same = stays.then(|| self.active.use_of(self.current.0, op, random)).flatten();
+            let chosen = same.or_else(|| self.active.any_use(op, random));
+            let template =
                 self.shapes.peek(op, chosen.map_or(Purpose::Update, |found| found.1), random);
-            let file = chosen.and_then(|(place, _)| self.cast.file(place));
-            let misfit = file.zip(card).map_or(0, |(file, (_, cell))| shapes::misfit(cell, &file));
+            let file = chosen.and_then(|(place, _)| self.active.file(place));
+            let misfit =
+                file.zip(template).map_or(0, |(file, (_, cell))| shapes::misfit(cell, &file));
             if misfit < least {
-                (least, best) = (misfit, (chosen.zip(file), card));
+                (least, best) = (misfit, (chosen.zip(file), template));
             }
             if misfit == 0 {
                 break;
             }
         }
-        let (chosen, card) = best;
+        let (chosen, template) = best;
         let mut file = match chosen {
             Some((_, file)) => file,
             // NFS often shows only later that a handle was a folder's, and its steps stay a file's.
@@ -160,9 +168,9 @@ impl<'a> FileSynthesizer<'a> {
             }
             None => self.names.found(&mut self.random, 0),
         };
-        self.act(step, &mut file, card, event);
+        self.act(step, &mut file, template, event);
         if let Some((chosen, _)) = chosen {
-            self.cast.use_up(chosen, file);
+            self.active.use_up(chosen, file);
             self.current = (chosen.0, file.parent);
         }
     }
@@ -171,7 +179,7 @@ impl<'a> FileSynthesizer<'a> {
         let (names, random) = (&mut self.names, &mut self.random);
         let takes_empty = step.removes() || step.op == FileOp::Rename;
         let mut subject = match step.role {
-            Role::File => self.cast.remove().unwrap_or_else(|| names.found(random, 0)),
+            Role::File => self.active.remove().unwrap_or_else(|| names.found(random, 0)),
             Role::NewFile => names.new_file(random),
             Role::NewFolder => names.new_folder(random),
             Role::Folder if takes_empty => names.take_empty(random),
@@ -183,7 +191,7 @@ impl<'a> FileSynthesizer<'a> {
         }
         self.act(step, &mut subject, cell, event);
         if step.role == Role::NewFile {
-            self.current = (self.cast.admit(subject).unwrap_or(usize::MAX), subject.parent);
+            self.current = (self.active.admit(subject).unwrap_or(usize::MAX), subject.parent);
         } else if step.role == Role::Folder && step.op == FileOp::Rename {
             self.names.put_empty(subject);
         }
@@ -193,7 +201,7 @@ impl<'a> FileSynthesizer<'a> {
         &mut self,
         step: Step,
         subject: &mut Entry<'a>,
-        cell: Option<Card<'_>>,
+        cell: Option<Template<'_>>,
         event: &mut FileEvent,
     ) {
         subject.size = subject.size.min(MAX_OFFSET);
@@ -205,14 +213,14 @@ impl<'a> FileSynthesizer<'a> {
                 .flags
                 .set(FileFlags::CREATED, matches!(step.role, Role::NewFile | Role::NewFolder));
         }
-        if let Some(card @ (_, cell)) = cell {
-            self.shapes.take(card);
+        if let Some(template @ (_, cell)) = cell {
+            self.shapes.take(template);
             shapes::lay(cell, subject, event, &mut self.random);
         }
         match step.op {
             _ if step.role == Role::Bare || !step.is_named => {}
             FileOp::Link => {
-                let source = self.cast.file(self.current.0).or_else(|| self.cast.any_file());
+                let source = self.active.file(self.current.0).or_else(|| self.active.any_file());
                 let source = source.unwrap_or_else(|| self.names.found(&mut self.random, 0));
                 subject.size = source.size;
                 event.file_size = Some(source.size);

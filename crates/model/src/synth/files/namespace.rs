@@ -165,7 +165,9 @@ impl<'a> Namespace<'a> {
     }
 
     pub(super) fn put_empty(&mut self, folder: Entry<'a>) {
-        self.empty.extend((self.empty.len() < MAX_FOLDERS).then_some(folder));
+        if self.empty.len() < MAX_FOLDERS {
+            self.empty.push(folder);
+        }
     }
 
     pub(super) fn renamed(&mut self, entry: Entry<'a>) -> Entry<'a> {
@@ -197,11 +199,15 @@ impl<'a> Namespace<'a> {
     pub(super) fn write_path(&self, entry: &Entry<'_>, out: &mut Vec<u8>) {
         if self.is_root(entry) {
             let _ = self.tenant.map_or(Ok(()), |tenant| write!(out, "/t~{tenant}"));
-            out.extend(out.is_empty().then_some(b'/'));
+            if out.is_empty() {
+                out.push(b'/');
+            }
             return;
         }
         self.write_path(&self.folders[entry.parent as usize], out);
-        out.extend((!out.ends_with(b"/")).then_some(b'/'));
+        if !out.ends_with(b"/") {
+            out.push(b'/');
+        }
         self.write_name(entry, out);
     }
 }

@@ -1,4 +1,4 @@
-//! Deals an interval's steps without replacement, in an order that follows the Markov chain.
+//! Draws an interval's steps without replacement, in an order that follows the Markov chain.
 
 use std::collections::BTreeMap;
 
@@ -34,7 +34,7 @@ struct Way {
 
 /// The next step.
 #[derive(Clone, Copy, Debug)]
-pub(super) struct Dealt {
+pub(super) struct NextStep {
     pub(super) step: Step,
     pub(super) is_on_same_file: bool,
     /// If it starts a pattern: how many more the interval has, with this one.
@@ -88,11 +88,11 @@ impl Order {
     }
 
     /// A step that is not possible now is put off for as long as there is any other.
-    pub(super) fn deal(
+    pub(super) fn draw(
         &mut self,
         random: &mut Rng,
         is_possible: impl Fn(Step) -> bool,
-    ) -> Option<Dealt> {
+    ) -> Option<NextStep> {
         if self.requests == 0 {
             return None;
         }
@@ -115,7 +115,7 @@ impl Order {
         let step = self.steps[to]?;
         (self.current, self.left[to], self.requests) = (to, self.left[to] - 1, self.requests - 1);
         self.calls -= u64::from(step.starts_call);
-        Some(Dealt {
+        Some(NextStep {
             step,
             is_on_same_file: way.is_none_or(|way| random.f32() < way.on_same_file),
             patterns,

@@ -1,4 +1,4 @@
-//! Deals each operation's cells without replacement, and lays a cell on a file.
+//! Draws each operation's cells without replacement, and lays a cell on a file.
 
 use std::collections::BTreeMap;
 
@@ -14,21 +14,21 @@ use crate::{
     synth::fenwick::Fenwick,
 };
 
-/// A cell, and where it is in its deck.
-pub(super) type Card<'a> = (usize, &'a FileCell);
+/// A cell, and where it is in its urn.
+pub(super) type Template<'a> = (usize, &'a FileCell);
 
 #[derive(Debug)]
-pub(super) struct Shapes<'a>(BTreeMap<(FileOp, Purpose), Deck<'a>>);
+pub(super) struct Shapes<'a>(BTreeMap<(FileOp, Purpose), Urn<'a>>);
 
 #[derive(Debug, Default)]
-struct Deck<'a> {
+struct Urn<'a> {
     cells: Vec<(&'a FileCell, u64)>,
     left: Fenwick,
 }
 
 impl<'a> Shapes<'a> {
     pub(super) fn new(workload: &'a FileWorkload) -> Self {
-        let (steps, mut decks) = (workload.steps(), BTreeMap::<_, Deck<'a>>::new());
+        let (steps, mut urns) = (workload.steps(), BTreeMap::<_, Urn<'a>>::new());
         for cells in workload.cells.chunk_by(|a, b| a.op == b.op) {
             let due = steps
                 .iter()
@@ -38,39 +38,41 @@ impl<'a> Shapes<'a> {
                 cells.iter().map(|cell| cell.count).sum(),
             );
             for cell in cells {
-                let deck = decks.entry((cell.op, Purpose::of(cell.op, cell.kind))).or_default();
+                let urn = urns.entry((cell.op, Purpose::of(cell.op, cell.kind))).or_default();
                 let copies = shares.part(cell.count);
-                deck.cells.push((cell, copies));
-                deck.left.push(copies);
+                urn.cells.push((cell, copies));
+                urn.left.push(copies);
             }
         }
-        Self(decks)
+        Self(urns)
     }
 
-    /// One of those that are left, which stays in its deck until it is taken. Cells may have been
-    /// sampled, so a deck may run out or be missing.
+    /// One of those that are left, which stays in its urn until it is taken. Cells may have been
+    /// sampled, so an urn may run out or be missing.
     pub(super) fn peek(
         &mut self,
         op: FileOp,
         purpose: Purpose,
         random: &mut Rng,
-    ) -> Option<Card<'a>> {
+    ) -> Option<Template<'a>> {
         let purpose = [purpose]
             .iter()
             .chain(Purpose::all_of(op))
             .copied()
             .find(|purpose| self.0.contains_key(&(op, *purpose)))?;
-        let deck = self.0.get_mut(&(op, purpose))?;
-        if deck.left.total() == 0 {
-            deck.left = deck.cells.iter().map(|(_, copies)| *copies.max(&1)).collect();
+        let urn = self.0.get_mut(&(op, purpose))?;
+        if urn.left.total() == 0 {
+            urn.left = urn.cells.iter().map(|(_, copies)| *copies.max(&1)).collect();
         }
-        let place = deck.left.find(random.u64(..deck.left.total()));
-        Some((place, deck.cells[place].0))
+        let place = urn.left.find(random.u64(..urn.left.total()));
+        Some((place, urn.cells[place].0))
     }
 
-    pub(super) fn take(&mut self, (place, cell): Card<'_>) {
-        let deck = self.0.get_mut(&(cell.op, Purpose::of(cell.op, cell.kind)));
-        deck.into_iter().for_each(|deck| deck.left.subtract(place, 1));
+    pub(super) fn take(&mut self, (place, cell): Template<'_>) {
+        let urn = self.0.get_mut(&(cell.op, Purpose::of(cell.op, cell.kind)));
+        if let Some(urn) = urn {
+            urn.left.subtract(place, 1);
+        }
     }
 }
 

@@ -91,10 +91,9 @@ impl Measures {
             *interval.1.entry(index).or_default() += 1.0;
             measures.follow(event, &mut files[index]);
         }
-        measures
-            .intervals
-            .values_mut()
-            .for_each(|(_, used)| used.retain(|file, _| !folders.contains(file)));
+        for (_, used) in measures.intervals.values_mut() {
+            used.retain(|file, _| !folders.contains(file));
+        }
         measures
     }
 

@@ -72,7 +72,9 @@ pub(crate) fn first_impossibility(events: &[Event]) -> Option<String> {
             _ => size,
         };
         sizes.insert(id, after);
-        gone.extend(is_removal.then_some(id));
+        if is_removal {
+            gone.insert(id);
+        }
         let leaves = is_removal || event.op == FileOp::Rename;
         for (name, holder) in name
             .map(|name| (name, (!leaves).then_some(id)))

@@ -94,8 +94,9 @@ impl Script {
     }
 
     fn read_whole(&mut self, path: &str, length: u64) {
-        (0..=self.files[path].1 / length)
-            .for_each(|index| self.transfer(Read, path, Some(index * length), length));
+        for index in 0..=self.files[path].1 / length {
+            self.transfer(Read, path, Some(index * length), length);
+        }
     }
 }
 
@@ -109,16 +110,21 @@ fn mail(rounds: u64) -> Vec<Event> {
         let user = popular(&mut random, 50);
         let [draft, letter] = ["tmp", "new"].map(|folder| format!("/mail/{user}/{folder}/{round}"));
         script.create(&draft);
-        (0..random.u32(1..5))
-            .for_each(|_| script.transfer(Write, &draft, None, random.u64(200..9000)));
-        [Fsync, Close].into_iter().for_each(|op| _ = script.call(op, &draft));
+        for _ in 0..random.u32(1..5) {
+            script.transfer(Write, &draft, None, random.u64(200..9000));
+        }
+        for op in [Fsync, Close] {
+            let _ = script.call(op, &draft);
+        }
         script.rename(&draft, &letter);
         unread.push(letter);
         if random.f32() < 0.8 {
             let letter = unread.swap_remove(random.usize(..unread.len()));
             script.call(Open, &letter);
             script.read_whole(&letter, 8192);
-            [Close, Unlink].into_iter().for_each(|op| _ = script.call(op, &letter));
+            for op in [Close, Unlink] {
+                let _ = script.call(op, &letter);
+            }
         }
         script.pause(if round % 4 == 0 { 90_000_000 } else { 1_000_000 });
     }
@@ -131,7 +137,9 @@ fn web(rounds: u64) -> Vec<Event> {
         let number = popular(&mut random, 20_000);
         let page = format!("/srv/{}/{}/{number}", number % 7, number % 31);
         script.exists(&page, 500 << (number * 7919 % 9));
-        [Stat, Open].into_iter().for_each(|op| _ = script.call(op, &page));
+        for op in [Stat, Open] {
+            let _ = script.call(op, &page);
+        }
         script.read_whole(&page, 32_768);
         script.call(Close, &page);
         script.call(Stat, "/srv/absent").event.error = 2.try_into().ok();
@@ -147,8 +155,9 @@ fn database(rounds: u64) -> Vec<Event> {
     for round in 0..rounds {
         let table = format!("/db/{}", popular(&mut random, 12));
         script.exists(&table, 1 << 30);
-        (0..4)
-            .for_each(|_| script.transfer(Read, &table, Some(random.u64(..1 << 17) * 8192), 8192));
+        for _ in 0..4 {
+            script.transfer(Read, &table, Some(random.u64(..1 << 17) * 8192), 8192);
+        }
         script.transfer(Write, "/db/log", None, random.u64(1..9) * 512);
         script.call(Fsync, "/db/log");
         script.transfer(
@@ -172,15 +181,21 @@ fn homes(rounds: u64) -> Vec<Event> {
         let number = popular(&mut random, 3000);
         let file = format!("/{}/{number}", number % 20);
         script.exists(&file, 1000 << (number % 10));
-        [Lookup, Access, GetAttr].into_iter().for_each(|op| _ = script.call(op, &file));
+        for op in [Lookup, Access, GetAttr] {
+            let _ = script.call(op, &file);
+        }
         match round % 5 {
             0 => script.read_whole(&file, 65_536),
             1 => {
                 let swap = format!("{file}.swp");
                 script.create(&swap);
-                (0..3).for_each(|_| script.transfer(Write, &swap, None, 4096));
+                for _ in 0..3 {
+                    script.transfer(Write, &swap, None, 4096);
+                }
                 script.transfer(Write, &swap, Some(0), 4096);
-                [Commit, Remove].into_iter().for_each(|op| _ = script.call(op, &swap));
+                for op in [Commit, Remove] {
+                    let _ = script.call(op, &swap);
+                }
             }
             _ => {}
         }

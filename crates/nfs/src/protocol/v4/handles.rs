@@ -50,7 +50,9 @@ pub(crate) fn follow(operations: &mut [Operation]) {
         known.size = operation.file_size.or(known.size);
         known.is_folder |=
             operation.is_folder || matches!(number, PUTPUBFH | PUTROOTFH | LOOKUPP | READDIR);
-        roles.parents.iter().for_each(|parent| files[*parent].is_folder = true);
+        for parent in &roles.parents {
+            files[*parent].is_folder = true;
+        }
     }
     files[0] = Known::default();
 

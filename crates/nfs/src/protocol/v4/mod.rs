@@ -52,7 +52,9 @@ pub(super) fn results(xdr: &mut Xdr<'_>, call: &mut Call) -> Option<()> {
     });
     // What follows a failure is not carried out.
     if status == 0 || count.and(outcome).is_some() {
-        call.operations.iter_mut().for_each(|operation| _ = operation.status.get_or_insert(status));
+        for operation in &mut call.operations {
+            let _ = operation.status.get_or_insert(status);
+        }
     }
     count.and(outcome)
 }
@@ -185,7 +187,8 @@ fn of_reply(
             match xdr.word()? {
                 0 => {}
                 3 => {
-                    xdr.word().and_then(|why| xdr.skip(if matches!(why, 1 | 2) { 4 } else { 0 }))?
+                    xdr.word()
+                        .and_then(|why| xdr.skip(if matches!(why, 1 | 2) { 4 } else { 0 }))?;
                 }
                 1 | 4 => xdr.pass(&[Bytes(32), Opaque])?,
                 _ => xdr.pass(&[Bytes(44), Opaque])?,

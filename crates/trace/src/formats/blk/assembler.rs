@@ -158,7 +158,7 @@ impl Assembler {
             Action::Complete => self.complete(&event, place),
             Action::Requeue => self.requeue(place, sink.options.merge_requeues),
             Action::Queue if event.bytes > 0 => {
-                self.remember(place, (event.time_ns, submitter_of(&event)))
+                self.remember(place, (event.time_ns, submitter_of(&event)));
             }
             Action::Prepare
                 if event.bytes > 0

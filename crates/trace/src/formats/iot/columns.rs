@@ -183,7 +183,9 @@ impl Columns {
         let shift =
             columns.offset_steps.iter().fold(0, |bits, step| bits | step).trailing_zeros() % 64;
         columns.offset_shift = shift;
-        columns.offset_steps.iter_mut().for_each(|step| *step >>= shift);
+        for step in &mut columns.offset_steps {
+            *step >>= shift;
+        }
 
         let c = &mut columns;
         for column in [
@@ -201,9 +203,9 @@ impl Columns {
         }
         drop_if_zero(&mut c.ops);
         drop_if_zero(&mut c.offset_steps);
-        [&mut c.queue_ns, &mut c.latency_ns, &mut c.waits_for_ns, &mut c.think_ns]
-            .into_iter()
-            .for_each(drop_if_zero);
+        for item in [&mut c.queue_ns, &mut c.latency_ns, &mut c.waits_for_ns, &mut c.think_ns] {
+            drop_if_zero(item);
+        }
         block.file_events = file_events.finish();
         block.requests = (!columns.time_steps.is_empty()).then_some(columns);
         block

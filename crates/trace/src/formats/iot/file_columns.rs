@@ -60,7 +60,9 @@ impl FileColumns {
             details.hashes.len() as u64,
         ];
         let row = required.into_iter().chain(optional.map(Option::unwrap_or_default));
-        self.columns.iter_mut().zip(row).for_each(|(column, value)| column.push(value));
+        for (column, value) in self.columns.iter_mut().zip(row) {
+            column.push(value);
+        }
         self.paths.extend([details.path, details.other_path].into_iter().flatten());
         self.hashes.extend(details.hashes);
     }

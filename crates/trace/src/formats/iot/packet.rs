@@ -60,12 +60,12 @@ impl Packer {
             .chain(batch.late_completions.iter().map(|late| late.stream))
             .chain(batch.tallies.iter().map(|tally| tally.stream))
             .chain(batch.losses.iter().map(|loss| loss.stream));
-        used.for_each(|id| {
+        for id in used {
             if let Some(Some((stream, is_declared @ false))) = self.streams.get_mut(id.index()) {
                 self.columns.add_streams(std::slice::from_ref(stream));
                 *is_declared = true;
             }
-        });
+        }
         self.columns.add_events(batch, |block| pack(&block, &mut self.compressor).map(&mut emit))
     }
 
@@ -76,7 +76,9 @@ impl Packer {
 
     /// After a flush, makes the packets to come readable without the earlier ones.
     pub fn restart(&mut self) {
-        self.streams.iter_mut().flatten().for_each(|(_, is_declared)| *is_declared = false);
+        for (_, is_declared) in self.streams.iter_mut().flatten() {
+            *is_declared = false;
+        }
     }
 
     /// A `.iot` file of some consecutive packets of this packer's.

@@ -145,8 +145,9 @@ impl Group {
             presence.push((!cell.is_empty()).into());
             // A repeat shares the bytes of the value before it.
             let repeat = values.last().filter(|last| last.data() == cell).cloned();
-            values
-                .extend((!cell.is_empty()).then(|| repeat.unwrap_or_else(|| cell.clone().into())));
+            if !cell.is_empty() {
+                values.push(repeat.unwrap_or_else(|| cell.clone().into()));
+            }
         }
         values
     }

@@ -189,7 +189,9 @@ fn best_header(
         let mut table = table(&header)?.under(&header);
         let (has_rows, is_comment) =
             (score(sample, &mut table).good > 0, header.line.starts_with(b"#"));
-        ranked.extend((has_rows || !is_comment).then_some(((has_rows, !is_comment), table)));
+        if has_rows || !is_comment {
+            ranked.push(((has_rows, !is_comment), table));
+        }
     }
     Ok(ranked.into_iter().rev().max_by_key(|(rank, _)| *rank).map(|(_, table)| table))
 }
@@ -308,7 +310,7 @@ fn score(sample: &[&[u8]], table: &mut Table) -> Score {
                 score.has_words |= table.text(line.text, Field::Op).len() > 1;
             }
             Ok(None) => {
-                score.has_header |= times.is_empty() && table.fields.len() >= *table.widths.start()
+                score.has_header |= times.is_empty() && table.fields.len() >= *table.widths.start();
             }
             Err(_) => score.bad += 1,
         }

@@ -154,7 +154,7 @@ impl Table {
         let text = self.fields.text(line, column.index);
         match self.format {
             Format::Csv | Format::Mapped => {
-                self.stream_name.extend_from_slice(&escape::from_cell(&text))
+                self.stream_name.extend_from_slice(&escape::from_cell(&text));
             }
             Format::Msr => self.stream_name.extend(text.iter().map(u8::to_ascii_lowercase)),
             _ => self.append_to_stream_name(line, Field::Stream)?,

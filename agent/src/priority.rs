@@ -34,13 +34,13 @@ const CATCHING_UP: Duration = Duration::from_secs(1);
 const QUIET: Timespec = Timespec { tv_sec: 0, tv_nsec: 250_000_000 };
 
 /// Readable when the rings need draining, as the doorbell that it takes over is.
-pub(crate) struct Usher {
+pub(crate) struct PriorityWatcher {
     line: UnixStream,
     thread: Option<JoinHandle<()>>,
     gives_way: Arc<AtomicBool>,
 }
 
-impl Usher {
+impl PriorityWatcher {
     /// Whether the calling thread has the ordinary policy, and would be allowed back to it.
     pub(crate) fn is_possible() -> bool {
         let has_capability = rustix::thread::capabilities(None)
@@ -61,7 +61,7 @@ impl Usher {
         let gives_way = Arc::<AtomicBool>::default();
         let reader = Reader { id: rustix::thread::gettid(), gives_way: gives_way.clone() };
         let thread = std::thread::Builder::new()
-            .name("usher".to_owned())
+            .name("priority_watcher".to_owned())
             .spawn(move || watch(doorbell, &levels, far_end, &reader))?;
         Ok(Self { line, thread: Some(thread), gives_way })
     }
@@ -79,13 +79,13 @@ impl Usher {
     }
 }
 
-impl AsFd for Usher {
+impl AsFd for PriorityWatcher {
     fn as_fd(&self) -> BorrowedFd<'_> {
         self.line.as_fd()
     }
 }
 
-impl Drop for Usher {
+impl Drop for PriorityWatcher {
     fn drop(&mut self) {
         if self.line.shutdown(std::net::Shutdown::Both).is_ok() {
             self.thread.take().map(JoinHandle::join);

@@ -1,16 +1,25 @@
-//! Keeps the miss-ratio curve on course.
+//! Keeps the miss-ratio curve on course, by feedback.
 //!
-//! A card gives the reuse distance of one page, but its request may touch many, and the distance
-//! cannot always be had. So the ledger compares the pages produced at each distance with the
-//! model's own count, and puts a price on those that there have been too many of.
+//! A template gives the reuse distance of one page, but its request may touch many, and the distance
+//! cannot always be had. So errors would add up. Distances are cut into classes, and for each class the
+//! controller keeps a *surplus*: the pages produced there, less those that the model says were due by
+//! now. From the surpluses it sets a *price* for each class, which `place` adds to the cost of an
+//! address. What there has been too much of becomes dear, and so later requests pay the error back.
+//!
+//! Early on, the LRU stack is too shallow for long distances. Such a request takes a cold page
+//! instead, as a *loan*: it is booked as if it had had its distance. Later, a request that should be
+//! cold repays the loan by taking that distance.
+//!
+//! Invariant: just after repricing, the surpluses add up to zero, since each page that was produced
+//! was also due in some class. A loan only moves surplus between its class and the cold one.
 
 use fastrand::Rng;
 use iomold_locality::PAGE;
 
 use super::{
-    card::{NO_VALUE, Want},
     classes::Classes,
     extents::Piece,
+    template::{NO_VALUE, Want},
 };
 use crate::{Distribution, Locality};
 
@@ -22,13 +31,13 @@ const CURVE_TOLERANCE: f64 = 0.002;
 const FOOTPRINT_TOLERANCE: f64 = 0.001;
 
 #[derive(Debug)]
-pub(super) struct Ledger {
+pub(super) struct ReuseController {
     /// The model's distances, each with the accesses up to and including it.
     distances: Vec<(Want, u64)>,
     footprint: u64,
     classes: Classes,
     cold_share: f64,
-    kinds: Vec<Kind>,
+    buckets: Vec<ReuseBucket>,
     /// Pages produced less pages due, by class. The last class is cold.
     surplus: Vec<f64>,
     prices: Vec<f64>,
@@ -43,9 +52,9 @@ pub(super) struct Ledger {
     unpriced: f64,
 }
 
-/// The cards that share a reuse bucket.
+/// The templates that share a reuse bucket.
 #[derive(Debug)]
-struct Kind {
+struct ReuseBucket {
     /// How its pages are due to fall, by class.
     shares: Vec<f64>,
     /// Pages since prices were last worked out.
@@ -62,11 +71,11 @@ pub(super) struct Aim {
 
 const COLD: Aim = Aim { depth: NO_VALUE, band: Want::NONE };
 
-impl Ledger {
-    /// `kinds` has each reuse bucket with the pages that its cards will touch.
+impl ReuseController {
+    /// `buckets` has each reuse bucket with the pages that its templates will touch.
     pub(super) fn new(
         locality: &Locality,
-        kinds: &[(Want, f64)],
+        buckets: &[(Want, f64)],
         requests: u64,
         room: u64,
     ) -> Self {
@@ -79,13 +88,13 @@ impl Ledger {
                 (Want { low, high }, count)
             })
             .collect();
-        let distances = reuses.iter().map(|&(want, count)| {
+        let mut distances = Vec::new();
+        for &(want, count) in &reuses {
             accesses = accesses.saturating_add(count);
-            (want, accesses)
-        });
-        let distances: Vec<_> = distances.collect();
+            distances.push((want, accesses));
+        }
 
-        let pages = kinds.iter().map(|(_, pages)| pages).sum::<f64>().max(1.0);
+        let pages = buckets.iter().map(|(_, pages)| pages).sum::<f64>().max(1.0);
         let cold = if accesses == 0 {
             pages
         } else {
@@ -102,7 +111,7 @@ impl Ledger {
             footprint,
             classes,
             cold_share: cold / pages,
-            kinds: calibrate(kinds, &due, classes),
+            buckets: calibrate(buckets, &due, classes),
             surplus: zeros.clone(),
             prices: zeros.clone(),
             cheapest: classes.cold(),
@@ -117,33 +126,42 @@ impl Ledger {
 
     /// Where a request of so many pages belongs, in a stack that is `stack` pages deep.
     pub(super) fn aim(&mut self, want: Want, pages: u64, stack: u64, random: &mut Rng) -> Aim {
-        let (cold, pages) = (self.classes.cold(), pages as f64);
         let is_cold = want == Want::NONE || want == Want::ANY && random.f64() < self.cold_share;
-        let aim = if is_cold { COLD } else { self.draw(want, random) };
-        if aim.depth < stack {
-            return aim;
+        if is_cold {
+            if let Some(repayment) = self.repay(pages, stack, random) {
+                return repayment;
+            }
+        } else {
+            let aim = self.draw(want, random);
+            if aim.depth < stack {
+                return aim;
+            }
+            if stack < self.footprint {
+                self.lend(self.classes.of(aim.depth), pages as f64);
+            }
         }
-        let has_room = stack < self.footprint;
-        if !is_cold && has_room {
-            self.lend(self.classes.of(aim.depth), pages);
+        if stack < self.footprint {
             return COLD;
         }
-        if is_cold
-            && self.credit < 0.0
-            && let Some(class) = self.loans[..cold].iter().position(|loan| *loan > 0.0)
-            && let repaid = self.draw(self.classes.band(class), random)
-            && repaid.depth < stack
-        {
-            self.lend(class, -pages);
-            return repaid;
-        }
-        if has_room {
-            COLD
-        } else {
-            self.draw(self.classes.band(self.classes.of(stack - 1)), random)
-        }
+        // The footprint is used up, and the bottom of the stack is the nearest thing to cold.
+        self.draw(self.classes.band(self.classes.of(stack - 1)), random)
     }
 
+    /// The shortest distance that is owed, if more has been lent than may stay and it is now in reach.
+    fn repay(&mut self, pages: u64, stack: u64, random: &mut Rng) -> Option<Aim> {
+        if self.credit >= 0.0 {
+            return None;
+        }
+        let class = self.loans[..self.classes.cold()].iter().position(|loan| *loan > 0.0)?;
+        let aim = self.draw(self.classes.band(class), random);
+        if aim.depth >= stack {
+            return None;
+        }
+        self.lend(class, -(pages as f64));
+        Some(aim)
+    }
+
+    /// Books cold pages as if they had been at the distance of `class`. Fewer than none repay that.
     fn lend(&mut self, class: usize, pages: f64) {
         let cold = self.classes.cold();
         self.loans[class] += pages;
@@ -155,14 +173,18 @@ impl Ledger {
     /// The class that is most owed, and what a request would gain by going there and not to `aim`.
     pub(super) fn better_than(&self, aim: Aim, pages: u64, random: &mut Rng) -> Option<Aim> {
         let gain = self.price_at(aim.depth, pages) - self.least_price(pages);
-        let is_cold = self.cheapest == self.classes.cold();
-        (gain > 1.0).then(|| {
-            if is_cold { COLD } else { self.draw(self.classes.band(self.cheapest), random) }
-        })
+        if gain <= 1.0 {
+            return None;
+        }
+        if self.cheapest == self.classes.cold() {
+            return Some(COLD);
+        }
+        Some(self.draw(self.classes.band(self.cheapest), random))
     }
 
     /// A distance in `band`, as the model's own are spread.
     fn draw(&self, band: Want, random: &mut Rng) -> Aim {
+        // `distances` has running totals, so a random access in the band picks its range by weight.
         let accesses_before = |end: usize| end.checked_sub(1).map_or(0, |at| self.distances[at].1);
         let first = self.distances.partition_point(|(want, _)| want.high < band.low);
         let end = self.distances.partition_point(|(want, _)| want.low <= band.high);
@@ -172,6 +194,7 @@ impl Ledger {
             let access = random.u64(accesses);
             range = self.distances[self.distances.partition_point(|(_, upto)| *upto <= access)].0;
             if band != Want::ANY {
+                // Of the band, only what the model has distances in is as good, with a little slack.
                 let (low, high) = (self.distances[first].0.low, self.distances[end - 1].0.high);
                 band = Want {
                     low: band.low.max(low - low / 32),
@@ -196,12 +219,12 @@ impl Ledger {
         self.prices[self.cheapest] * pages as f64
     }
 
-    /// Enters a request that was made for a card of this kind.
-    pub(super) fn enter(&mut self, kind: usize, pieces: &[Piece], stack: u64) {
+    /// Enters a request that was made for a template of this bucket.
+    pub(super) fn enter(&mut self, bucket: usize, pieces: &[Piece], stack: u64) {
         for piece in pieces {
             let class = self.classes.of(piece.depth);
             self.surplus[class] += piece.pages as f64;
-            self.kinds[kind].pending += piece.pages as f64;
+            self.buckets[bucket].pending += piece.pages as f64;
             self.unpriced += piece.pages as f64;
         }
         if self.unpriced >= REFRESH * self.mean_pages {
@@ -212,12 +235,14 @@ impl Ledger {
     /// A page counts as a hit at every larger cache size, so its price is the sum of their errors.
     fn reprice(&mut self, stack: u64) {
         self.unpriced = 0.0;
-        for Kind { shares, pending } in self.kinds.iter_mut().filter(|kind| kind.pending > 0.0) {
+        // The pages since the last time have been entered where they fell. Take off where they were due.
+        for ReuseBucket { shares, pending } in
+            self.buckets.iter_mut().filter(|bucket| bucket.pending > 0.0)
+        {
             let pages = std::mem::take(pending);
-            self.surplus
-                .iter_mut()
-                .zip(shares)
-                .for_each(|(surplus, share)| *surplus -= pages * *share);
+            for (surplus, share) in self.surplus.iter_mut().zip(shares) {
+                *surplus -= pages * *share;
+            }
         }
         let cold = self.classes.cold();
         // Loans that were never repaid must not make the footprint grow past its size.
@@ -226,6 +251,7 @@ impl Ledger {
             let owed = self.loans.iter().position(|loan| *loan > 0.0);
             self.lend(owed.unwrap_or(self.classes.of(self.footprint - 1)), -overdrawn);
         }
+        // From the largest cache down: the hits that a cache of each size has had too many of.
         let (mut excess_hits, mut price) = (-self.surplus[cold], 0.0);
         let per_hit = 1.0 / (self.curve_scale * self.mean_pages);
         for class in (0..cold).rev() {
@@ -240,15 +266,18 @@ impl Ledger {
     }
 }
 
-/// Shares the pages that are `due` at each distance among the kinds. Each takes those in its own
-/// bucket as far as they go, and then its part of those that no kind had enough pages for.
-fn calibrate(kinds: &[(Want, f64)], due: &[(Want, f64)], classes: Classes) -> Vec<Kind> {
+/// Shares the pages that are `due` at each distance among the buckets. Each takes those in its own
+/// bucket as far as they go, and then its part of those that no bucket had enough pages for.
+fn calibrate(buckets: &[(Want, f64)], due: &[(Want, f64)], classes: Classes) -> Vec<ReuseBucket> {
     let in_classes = |&(distances, pages): &(Want, f64)| {
         classes.shares(distances).map(move |(class, share)| (class, share * pages))
     };
     let mut unclaimed = vec![0.0; classes.cold() + 1];
-    due.iter().flat_map(in_classes).for_each(|(class, pages)| unclaimed[class] += pages);
-    let mut claim = |&(bucket, pages): &(Want, f64)| {
+    for (class, pages) in due.iter().flat_map(in_classes) {
+        unclaimed[class] += pages;
+    }
+    let mut claims = Vec::new();
+    for &(bucket, pages) in buckets {
         let own =
             due.iter().filter(|(distances, pages)| bucket.admits(distances.high) && *pages > 0.0);
         let larger = own.clone().map(|(_, pages)| pages).sum::<f64>().max(pages);
@@ -257,14 +286,15 @@ fn calibrate(kinds: &[(Want, f64)], due: &[(Want, f64)], classes: Classes) -> Ve
             shares[class] += due / larger;
             unclaimed[class] -= due / larger * pages;
         }
-        shares
-    };
-    let claims: Vec<Vec<f64>> = kinds.iter().map(&mut claim).collect();
+        claims.push(ReuseBucket { shares, pending: 0.0 });
+    }
+
     let all_unclaimed = unclaimed.iter().sum::<f64>().max(1e-9);
-    let complete = |mut shares: Vec<f64>| {
+    for ReuseBucket { shares, .. } in &mut claims {
         let rest = (1.0 - shares.iter().sum::<f64>()) / all_unclaimed;
-        shares.iter_mut().zip(&unclaimed).for_each(|(share, pages)| *share += rest * pages);
-        Kind { shares, pending: 0.0 }
-    };
-    claims.into_iter().map(complete).collect()
+        for (share, pages) in shares.iter_mut().zip(&unclaimed) {
+            *share += rest * pages;
+        }
+    }
+    claims
 }

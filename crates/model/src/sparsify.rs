@@ -6,25 +6,25 @@
 
 use crate::{Cell, Dimension, Matrix};
 
-/// Remembers what thinning has added to each bucket, so that the next choice can make up for it.
+/// Remembers what sparsifying has added to each bucket, so that the next choice can make up for it.
 #[derive(Clone, Debug, Default)]
-pub(crate) struct Thinner {
+pub(crate) struct Sparsifier {
     surplus: [Vec<i64>; Dimension::ALL.len()],
 }
 
-impl Thinner {
+impl Sparsifier {
     /// Leaves at most `limit` cells, or one for each operation. Each operation's total stays exact.
-    pub(crate) fn thin(&mut self, matrix: &mut Matrix, limit: usize) {
+    pub(crate) fn sparsify(&mut self, matrix: &mut Matrix, limit: usize) {
         if matrix.0.len() <= limit {
             return;
         }
         let step = smallest_step(matrix, limit);
-        let mut thinned = Vec::with_capacity(limit);
-        for_each_stratum(matrix, step, |stratum| thinned.push(self.choose(stratum)));
-        *matrix = thinned.into_iter().collect();
+        let mut sparsified = Vec::with_capacity(limit);
+        for_each_stratum(matrix, step, |stratum| sparsified.push(self.choose(stratum)));
+        *matrix = sparsified.into_iter().collect();
     }
 
-    /// Adds cells. Thinning starts only at twice `limit`, so that it is seldom needed.
+    /// Adds cells. Sparsifying starts only at twice `limit`, so that it is seldom needed.
     pub(crate) fn add(
         &mut self,
         matrix: &mut Matrix,
@@ -33,7 +33,7 @@ impl Thinner {
     ) {
         matrix.extend(more);
         if matrix.0.len() > 2 * limit {
-            self.thin(matrix, limit);
+            self.sparsify(matrix, limit);
         }
     }
 
@@ -41,7 +41,9 @@ impl Thinner {
         if let [only] = stratum {
             return *only;
         }
-        stratum.iter().for_each(|(cell, count)| self.credit(*cell, -count.cast_signed()));
+        for (cell, count) in stratum {
+            self.credit(*cell, -count.cast_signed());
+        }
         let surplus = |cell: &Cell| -> i64 {
             let buckets = Dimension::all().map(|dimension| usize::from(cell.bucket(dimension)));
             self.surplus.iter().zip(buckets).map(|(surplus, bucket)| surplus[bucket]).sum()
@@ -106,7 +108,9 @@ fn for_each_stratum(matrix: &Matrix, step: u64, mut visit: impl FnMut(&[(Cell, u
             visit(&stratum);
             stratum.clear();
             weight = count - fitting;
-            stratum.extend((weight > 0).then_some((cell, weight)));
+            if weight > 0 {
+                stratum.push((cell, weight));
+            }
         }
     }
     if !stratum.is_empty() {
@@ -130,9 +134,9 @@ mod tests {
 
     fn marginal(matrix: &Matrix, dimension: Dimension) -> BTreeMap<u16, u64> {
         let mut counts = BTreeMap::new();
-        matrix
-            .cells()
-            .for_each(|(cell, n)| *counts.entry(cell.bucket(dimension)).or_default() += n);
+        for (cell, n) in matrix.cells() {
+            *counts.entry(cell.bucket(dimension)).or_default() += n;
+        }
         counts
     }
 
@@ -145,34 +149,34 @@ mod tests {
         })]
 
         #[test]
-        fn thinning_meets_the_limit_and_keeps_each_operation_whole(
+        fn sparsifying_meets_the_limit_and_keeps_each_operation_whole(
             points in vec((0..6u16, 0..500u16, prop_oneof![1..4u64, 1..100_000u64]), 0..1000),
             limit in 6..200usize,
         ) {
             let mut matrix: Matrix = points.into_iter().map(|(op, x, n)| (cell([op, x % 9, x]), n)).collect();
             let before = marginal(&matrix, Dimension::Op);
-            Thinner::default().thin(&mut matrix, limit);
+            Sparsifier::default().sparsify(&mut matrix, limit);
             prop_assert!(matrix.cells().len() <= limit);
             prop_assert_eq!(marginal(&matrix, Dimension::Op), before);
         }
     }
 
     #[test]
-    fn repeated_thinning_leaves_every_marginal_close() {
-        let (mut thinner, mut thinned) = (Thinner::default(), Matrix::default());
+    fn repeated_sparsifying_leaves_every_marginal_close() {
+        let (mut sparsifier, mut sparsified) = (Sparsifier::default(), Matrix::default());
         let mut whole = Matrix::default();
         for round in 0..40 {
             let points = (0..5000).map(|i| {
                 let bits = iomold_locality::scramble(round * 5000 + i).to_le_bytes();
                 (cell(bits.map(|byte| byte.trailing_zeros() as u16 % 6)), 1)
             });
-            thinner.add(&mut thinned, points.clone(), 4096);
+            sparsifier.add(&mut sparsified, points.clone(), 4096);
             whole.extend(points);
         }
-        thinner.thin(&mut thinned, 1024);
+        sparsifier.sparsify(&mut sparsified, 1024);
         assert!(whole.cells().len() > 40_000);
         for dimension in Dimension::ALL {
-            let (found, expected) = (marginal(&thinned, dimension), marginal(&whole, dimension));
+            let (found, expected) = (marginal(&sparsified, dimension), marginal(&whole, dimension));
             let moved: u64 =
                 expected.iter().map(|(bucket, n)| n.saturating_sub(found[bucket])).sum();
             assert!(moved < 200_000 / 100, "{dimension:?}: {moved} requests moved");

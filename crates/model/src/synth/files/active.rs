@@ -19,7 +19,7 @@ use crate::{
 const BRIEF_WRITING: u64 = 32;
 
 #[derive(Debug)]
-pub(super) struct Cast<'a> {
+pub(super) struct ActiveFiles<'a> {
     members: Vec<Member<'a>>,
     /// The members' `uses`, by purpose.
     usable: [Fenwick; 5],
@@ -61,20 +61,20 @@ struct Part {
 struct Pool<'a>(BTreeMap<(Purpose, u32), Vec<Entry<'a>>>);
 
 impl<'a> Pool<'a> {
-    fn shelf(purpose: Purpose, size: u64) -> (Purpose, u32) {
+    fn class(purpose: Purpose, size: u64) -> (Purpose, u32) {
         (purpose.max(Purpose::Read), FileClass::size_class(size))
     }
 
     fn put(&mut self, file: Entry<'a>, purpose: Purpose) {
-        self.0.entry(Self::shelf(purpose, file.size)).or_default().push(file);
+        self.0.entry(Self::class(purpose, file.size)).or_default().push(file);
     }
 
     /// Those that suit a part best, if any do or `takes_any`. Only reading needs the right size.
     fn like(&mut self, part: &Part, takes_any: bool) -> Option<&mut Vec<Entry<'a>>> {
-        let (purpose, size) = Self::shelf(part.purpose, part.size);
-        let shelves = self.0.iter_mut().filter(|(_, files)| !files.is_empty());
+        let (purpose, size) = Self::class(part.purpose, part.size);
+        let classes = self.0.iter_mut().filter(|(_, files)| !files.is_empty());
         let misfits =
-            shelves.map(|(shelf, files)| ((shelf.0 != purpose, shelf.1.abs_diff(size)), files));
+            classes.map(|(class, files)| ((class.0 != purpose, class.1.abs_diff(size)), files));
         let ((is_other, distance), files) = misfits.min_by_key(|(misfit, _)| *misfit)?;
         (takes_any || !is_other && (distance == 0 || part.purpose != Purpose::Read))
             .then_some(files)
@@ -87,7 +87,7 @@ impl Part {
     }
 }
 
-impl<'a> Cast<'a> {
+impl<'a> ActiveFiles<'a> {
     pub(super) fn new(workload: &FileWorkload, budget: usize) -> Self {
         let created = workload.created_files();
         let drawn = workload
@@ -126,15 +126,15 @@ impl<'a> Cast<'a> {
             carried -= u64::from(survivor.is_some());
             let is_used_up = names.is_used_up();
             let is_back = survivor.is_none() && (random.f64() >= self.fresh_share || is_used_up);
-            let shelf = self.resting.like(&part, is_used_up).filter(|_| is_back);
-            let back = shelf.map(|files| files.swap_remove(random.usize(..files.len())));
+            let class = self.resting.like(&part, is_used_up).filter(|_| is_back);
+            let back = class.map(|files| files.swap_remove(random.usize(..files.len())));
             self.join(survivor.or(back).unwrap_or_else(|| names.found(random, part.size)), part);
         }
         let mut room = self.budget.saturating_sub(self.resting.0.values().map(Vec::len).sum());
-        for (shelf, mut files) in survivors.0 {
+        for (class, mut files) in survivors.0 {
             files.truncate(room);
             room -= files.len();
-            self.resting.0.entry(shelf).or_default().append(&mut files);
+            self.resting.0.entry(class).or_default().append(&mut files);
         }
     }
 
@@ -184,9 +184,13 @@ impl<'a> Cast<'a> {
     }
 
     fn join(&mut self, file: Entry<'a>, part: Part) -> usize {
-        self.ripe.extend(part.is_ripe().then_some(self.members.len()));
+        if part.is_ripe() {
+            self.ripe.push(self.members.len());
+        }
         self.members.push(Member { file, part, held_reads: 0, is_gone: false });
-        self.usable.iter_mut().zip(part.uses).for_each(|(usable, uses)| usable.push(uses));
+        for (usable, uses) in self.usable.iter_mut().zip(part.uses) {
+            usable.push(uses);
+        }
         self.members.len() - 1
     }
 
@@ -203,7 +207,9 @@ impl<'a> Cast<'a> {
     /// Returns its place, unless the interval has no further part for it.
     pub(super) fn admit(&mut self, file: Entry<'a>) -> Option<usize> {
         let mut part = self.unborn.pop()?;
-        self.fleeting.extend(part.is_removed.then_some(self.members.len()));
+        if part.is_removed {
+            self.fleeting.push(self.members.len());
+        }
         let is_brief = (1..=BRIEF_WRITING).contains(&part.uses[Purpose::Append as usize]);
         let held_reads =
             if is_brief { std::mem::take(&mut part.uses[Purpose::Read as usize]) } else { 0 };
@@ -254,7 +260,9 @@ impl<'a> Cast<'a> {
             self.usable[Purpose::Read as usize].add(place, member.held_reads);
             member.part.uses[Purpose::Read as usize] = std::mem::take(&mut member.held_reads);
         }
-        self.ripe.extend(member.part.is_ripe().then_some(place));
+        if member.part.is_ripe() {
+            self.ripe.push(place);
+        }
     }
 
     pub(super) fn remove(&mut self) -> Option<Entry<'a>> {

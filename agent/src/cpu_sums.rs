@@ -8,12 +8,12 @@ use foldhash::HashMap;
 use crate::{Error, error::During, probes::Probes};
 
 /// Two sums for each key. They only grow, so reading them needs no word with the probes.
-pub(crate) struct Ledger<K: aya::Pod> {
+pub(crate) struct CpuSums<K: aya::Pod> {
     map: PerCpuHashMap<MapData, K, [u64; 2]>,
     reported: HashMap<K, [u64; 2]>,
 }
 
-impl<K: aya::Pod + Eq + Hash> Ledger<K> {
+impl<K: aya::Pod + Eq + Hash> CpuSums<K> {
     pub(crate) fn open(probes: &mut Probes, name: &str) -> Result<Self, Error> {
         let map = probes.take_map(name)?.try_into().during(format!("open the map {name}"))?;
         Ok(Self { map, reported: HashMap::default() })

@@ -30,9 +30,11 @@ pub(super) fn rows(workload: &proto::FileWorkload) -> usize {
 
 fn table<const N: usize>(rows: impl Iterator<Item = [u64; N]>) -> Vec<proto::Column> {
     let mut columns = vec![proto::Column::default(); N];
-    rows.for_each(|row| {
-        columns.iter_mut().zip(row).for_each(|(column, value)| column.values.push(value))
-    });
+    for row in rows {
+        for (column, value) in columns.iter_mut().zip(row) {
+            column.values.push(value);
+        }
+    }
     columns
 }
 

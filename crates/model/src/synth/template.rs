@@ -9,7 +9,7 @@ use crate::{BlockWorkload, Cell, Dimension, Sizes, process_code, sizes::Size};
 /// Stands for "no value" in a [`Want`]. As a reuse distance it means cold, the farthest of all.
 pub(super) const NO_VALUE: u64 = u64::MAX;
 
-/// The values that would put a request in a card's bucket.
+/// The values that would put a request in a template's bucket.
 #[derive(Clone, Copy, Debug, PartialEq, Eq, PartialOrd, Ord)]
 pub(super) struct Want {
     pub(super) low: u64,
@@ -52,7 +52,7 @@ impl Want {
 }
 
 #[derive(Clone, Debug)]
-pub(super) struct Card {
+pub(super) struct Template {
     pub(super) op: BlockOp,
     pub(super) flags: Flags,
     pub(super) size: Size,
@@ -71,7 +71,7 @@ pub(super) struct Card {
     pub(super) reuse_kind: usize,
 }
 
-impl Card {
+impl Template {
     pub(super) fn new(workload: &BlockWorkload, sizes: &Sizes, cell: Cell) -> Self {
         let want = |dimension: Dimension| {
             workload.axis(dimension).map_or(Want::ANY, |axis| {

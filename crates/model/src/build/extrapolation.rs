@@ -6,9 +6,9 @@ use crate::{Cell, Matrix, Span, apportion::Apportion};
 
 /// The latest cells of each operation.
 #[derive(Debug, Default)]
-pub(super) struct StandIns([Vec<(Cell, u64)>; BlockOp::ALL.len()]);
+pub(super) struct Extrapolator([Vec<(Cell, u64)>; BlockOp::ALL.len()]);
 
-impl StandIns {
+impl Extrapolator {
     /// `cell` speaks for its operation until a request of that is seen.
     pub(super) fn offer(&mut self, cell: Cell) {
         let cells = &mut self.0[cell.op() as usize];

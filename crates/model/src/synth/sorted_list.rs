@@ -7,14 +7,14 @@ const MAX_PIECE: usize = 128;
 
 /// Values in order of distinct keys.
 #[derive(Debug)]
-pub(super) struct Shelf<T> {
+pub(super) struct SortedList<T> {
     /// Every key in a piece is less than its bound, and at least that of the piece before.
     bounds: Vec<u64>,
     pieces: Vec<Vec<(u64, T)>>,
     len: usize,
 }
 
-impl<T: Copy> Shelf<T> {
+impl<T: Copy> SortedList<T> {
     pub(super) fn from_sorted(entries: &[(u64, T)]) -> Self {
         let mut pieces: Vec<_> = entries.chunks(MAX_PIECE / 2).map(<[_]>::to_vec).collect();
         let firsts = pieces.iter().skip(1).map(|piece| piece[0].0);
