@@ -40,11 +40,10 @@ impl Curve {
     #[inline]
     pub(crate) fn take(&mut self, access: Access) {
         if self.clock.is_full() {
-            self.clock.renumber(self.ticks.len(), |new_tick| {
-                for tick in &mut self.ticks {
-                    *tick = new_tick(*tick);
-                }
-            });
+            let new_tick = self.clock.renumber(self.ticks.len());
+            for tick in &mut self.ticks {
+                *tick = new_tick(*tick);
+            }
         }
         let (page, now) = (access.page as usize, self.clock.now());
         let previous = (!access.is_first).then(|| std::mem::replace(&mut self.ticks[page], now));

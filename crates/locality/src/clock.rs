@@ -45,12 +45,12 @@ impl LruClock {
     }
 
     /// Closes the holes, which keeps the clock in proportion to the `pages` in the stack.
-    /// `update` must replace each page's tick by what the function that it is given makes of it.
+    /// Each page's tick must be replaced by what the returned function makes of it.
     #[cold]
-    pub fn renumber(&mut self, pages: usize, update: impl FnOnce(&dyn Fn(u32) -> u32)) {
-        update(&self.holes.closed_up());
+    pub fn renumber(&mut self, pages: usize) -> impl Fn(u32) -> u32 + use<> {
         self.now = pages as u32;
-        self.holes = Holes::with_room(4 * self.now);
+        let holes = std::mem::replace(&mut self.holes, Holes::with_room(4 * self.now));
+        Holes::closing_up(holes)
     }
 
     /// Takes the page of this tick out of the stack.

@@ -1,5 +1,7 @@
 //! The ticks of an LRU stack's clock whose pages have been touched again since.
 
+use std::borrow::Borrow;
+
 /// Each level has one total for so many of the level below, which is few enough to add up by vector.
 const FAN: usize = 64;
 
@@ -55,13 +57,19 @@ impl Holes {
 
     /// Maps a tick to what it would be without the holes before it.
     pub fn closed_up(&self) -> impl Fn(u32) -> u32 {
+        Self::closing_up(self)
+    }
+
+    /// Likewise, and the function may own the set.
+    pub(crate) fn closing_up<H: Borrow<Self>>(holes: H) -> impl Fn(u32) -> u32 + use<H> {
         let running_total = |total: &mut u32, count: &u8| {
             Some(std::mem::replace(total, *total + u32::from(*count)))
         };
-        let before_word: Vec<u32> = self.per_word.iter().scan(0, running_total).collect();
+        let before_word: Vec<u32> = holes.borrow().per_word.iter().scan(0, running_total).collect();
         move |tick| {
             let word = tick as usize / 64;
-            tick - before_word[word] - (self.words[word] & ((1 << (tick % 64)) - 1)).count_ones()
+            tick - before_word[word]
+                - (holes.borrow().words[word] & ((1 << (tick % 64)) - 1)).count_ones()
         }
     }
 }

@@ -31,6 +31,7 @@ impl LruStack {
     }
 
     /// How many pages it has.
+    #[inline]
     pub fn pages(&self) -> usize {
         self.last_tick.len()
     }
@@ -82,7 +83,7 @@ impl LruStack {
 
     #[cold]
     fn renumber(&mut self) {
-        self.clock.renumber(self.pages(), |new_tick| self.last_tick.map_ticks(new_tick));
+        self.last_tick.map_ticks(self.clock.renumber(self.last_tick.len()));
         self.numbering = self.numbering.checked_add(1).unwrap_or(1);
     }
 }

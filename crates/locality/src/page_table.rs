@@ -31,6 +31,7 @@ impl PageTable {
         Self { slots, len: 0, hasher: RandomState::default() }
     }
 
+    #[inline]
     pub(crate) fn len(&self) -> usize {
         self.len
     }

@@ -305,13 +305,10 @@ fn fill<F: Feature>(
     let values = seen.iter().map(|seen| F::measure(&requests[seen.index], seen));
     let pairs = cells.iter_mut().zip(values);
     // With the rule known to the compiler, its divisions become shifts and multiplications.
+    // Written with `for`, these two loops take four times as long.
     if buckets == F::BUCKETS {
-        for (cell, value) in pairs {
-            cell.set(dimension, F::BUCKETS.bucket(value));
-        }
+        pairs.for_each(|(cell, value)| cell.set(dimension, F::BUCKETS.bucket(value)));
     } else {
-        for (cell, value) in pairs {
-            cell.set(dimension, buckets.bucket(value));
-        }
+        pairs.for_each(|(cell, value)| cell.set(dimension, buckets.bucket(value)));
     }
 }
